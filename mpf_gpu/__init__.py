@@ -1,0 +1,19 @@
+"""Multi-pose fusion for X-ray CT: scans of one part in several poses go in, one volume comes out.
+
+The names here are the public interface. Modules below them may change.
+"""
+
+from mpf_gpu.errors import DataWarning, DeviceError, InputError
+from mpf_gpu.geometry import ConeBeam, Grid, Pose, Scan
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConeBeam",
+    "DataWarning",
+    "DeviceError",
+    "Grid",
+    "InputError",
+    "Pose",
+    "Scan",
+]

@@ -1,0 +1,142 @@
+"""All that the core asks of a device.
+
+Arrays are float32, C-contiguous and on the device, unless said otherwise. A method changes only
+the arguments that it says it does. A `Scalar` may stay on the device, so that a loop need not wait.
+"""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Protocol, TypeAlias
+
+from mpf_gpu.geometry import Array, ConeBeam, Grid
+from mpf_gpu.geometry.checks import Floats
+
+Scalar: TypeAlias = Any
+"""A double: a float, or a 0-d array on the device. `float()` waits for it."""
+
+
+class ProjectorPair(Protocol):
+    """A and its (near) transpose for one geometry and grid.
+
+    A *sinogram* holds one value a ray, in a layout that only the pair knows. Element-wise
+    arithmetic and sums work on it; anything else needs `unpack`.
+    """
+
+    def pack(self, projections: Array) -> Array:
+        """A new sinogram from `[view, row, col]`."""
+
+    def unpack(self, sinogram: Array) -> Array:
+        """A new `[view, row, col]` array from a sinogram."""
+
+    def forward(self, volume: Array) -> Array:
+        """The sinogram of line integrals through `volume`, which is zero outside the support."""
+
+    def back(self, sinogram: Array) -> Array:
+        """The transpose of `forward`, zero outside the support. On a GPU it is only near it."""
+
+
+class Backend(Protocol):
+    """A device. Use it, and its arrays, inside `with backend.active():`."""
+
+    name: str
+    """ "cpu" or "cuda:N"."""
+    xp: Any
+    """NumPy or CuPy. Leave out `linalg`, `matmul` and `random`: a server may lack their libraries."""
+    ndimage: Any
+    """`scipy.ndimage` or its CuPy twin."""
+    fft: Any
+    """`scipy.fft` or its CuPy twin, which has no `workers`."""
+
+    def active(self) -> AbstractContextManager[None]:
+        """Make this the current device, and turn a lack of memory into a `DeviceError`."""
+
+    def asarray(self, array: Array) -> Array:
+        """Any real array, from anywhere, as float32 here. It may be `array` itself."""
+
+    def to_host(self, array: Array) -> Any:
+        """The array in NumPy, of the same type. It may be `array` itself."""
+
+    def free_bytes(self) -> int | None:
+        """The device's free memory, or `None` where it is the host's."""
+
+    def projector(
+        self, geometry: ConeBeam, grid: Grid, support: Array | None = None
+    ) -> ProjectorPair:
+        """A pair, cheap to make. Voxels outside the boolean volume `support` need no work."""
+
+    def filter_rows(self, projections: Array, response: Floats) -> Array:
+        """Convolve each row of `[view, row, col]`, padded with zeros, and keep the shape.
+
+        `response` is the real `rfft` of an even kernel whose length is a power of two.
+        """
+
+    def resample(
+        self, volume: Array, index_map: Floats, shape: tuple[int, int, int], order: int
+    ) -> Array:
+        """SciPy's `affine_transform` with a 3 x 4 matrix, mode "grid-constant", order 1 or 3."""
+
+    def distortion(
+        self, geometry: ConeBeam, grid: Grid, metal: Array, solid: Array, epsilon: float
+    ) -> Array:
+        """AᵀA `metal` / (AᵀA `solid` + `epsilon`), clipped to [0, 1], and 1 where no ray passes."""
+
+    def softmax_weights(
+        self,
+        distortions: Sequence[Array],
+        index_maps: Sequence[Floats],
+        shape: tuple[int, int, int],
+        alpha: float,
+    ) -> Array:
+        """`[pose, z, y, x]`: the softmax over poses of -`alpha` times each moved distortion.
+
+        The move is linear, and reads 1 outside a distortion image.
+        """
+
+    def mann_update(
+        self, inputs: Array, outputs: Array, weights: Array | None, beta: float, rho: float
+    ) -> tuple[Array, Scalar, Scalar]:
+        """One Mann step, in place on `inputs`.
+
+        `inputs` (w) and `outputs` (x) are `[K + 1, ...]`, the prior last. `weights` (M) is
+        `[K, ...]`, or `None` for 1/K. With mean(u) = (Σ M_k u_k + β u_K) / (1 + β) and
+        z = mean(2x - w), each w_k grows by 2ρ (z - x_k). Returns the estimate mean(x), the sum over
+        voxels of mean((z - x)²), and the sum of the estimate's squares.
+        """
+
+    def cg_direction(
+        self, direction: Array, preconditioned: Array, gradient: Array, previous: Scalar | None
+    ) -> Scalar:
+        """With s = `preconditioned`·`gradient`, set `direction` to `preconditioned` plus
+        s / `previous` times itself, and return s. With `previous` `None` or 0 it starts afresh.
+        """
+
+    def cg_step(
+        self,
+        x: Array,
+        direction: Array,
+        target: Array,
+        precision: float,
+        residual: Array,
+        projected: Array,
+        weights: Array,
+    ) -> None:
+        """Go to the least of ½ Σ `weights` `residual`² + ½ `precision` ‖`x` - `target`‖² on a line.
+
+        `projected` is A `direction`. With a the exact step (0 where the cost is flat), `x` grows by
+        a `direction`, `residual` falls by a `projected`, and `projected` is overwritten with
+        `weights` times the new `residual`, ready to be projected back.
+        """
+
+    def bm4d(
+        self,
+        volume: Array,
+        sigma: float,
+        search: int,
+        matches: Array | None = None,
+        keep_matches: bool = False,
+    ) -> tuple[Array, Array | None]:
+        """Both stages of BM4D, searching `search` voxels each way for similar blocks.
+
+        Returns the volume and, if `keep_matches`, the block matches as one opaque integer array.
+        Given back as `matches`, for a volume of the same shape, they save the search.
+        """

@@ -1,0 +1,1 @@
+"""What users need not say: poses, axis, levels and grid."""

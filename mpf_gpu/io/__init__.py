@@ -1,0 +1,1 @@
+"""Jobs, images, scanner folders and volumes on disk."""

@@ -1,0 +1,1 @@
+"""The projector, FDK, resampling and the denoisers."""

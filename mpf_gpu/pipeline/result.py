@@ -1,0 +1,44 @@
+"""What `reconstruct` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpf_gpu.estimate.verdict import Verdict
+from mpf_gpu.geometry import Array, ConeBeam, Grid, Pose
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """A fused volume, and how it came about. Lists have one entry a scan.
+
+    Attributes:
+        volume: Attenuation in 1/mm, `[z, y, x]` on `grid`, in the common frame.
+        method: The method that ran, never "auto".
+        poses: As given or found.
+        verdicts: How each pose was come by, and how well it fits.
+        geometries: As calibrated, in the pixels of each scan's projections.
+        pixel_weights: `[scan, z, y, x]`, summing to 1; `None` for a method that has none.
+        confidence: From 0 to 1, how well rays that miss the metal cover each voxel, over all
+            poses; `None` for a method that does not look for metal.
+        history: For each outer iteration: `iteration`, `residual` (how far the agents are from
+            agreeing), `change` (of the estimate), both relative, and `seconds`.
+        settings: Every setting, given or chosen, as plain values.
+        warnings: The doubts that were raised on the way.
+        previews: Each scan's own FDK, moved to the common frame, in NumPy on `preview_grid`.
+        preview_unseen: On `preview_grid`, true where no pose had the voxel in all its views.
+    """
+
+    volume: Array = field(repr=False)
+    grid: Grid
+    method: str
+    poses: list[Pose]
+    verdicts: list[Verdict]
+    geometries: list[ConeBeam] = field(repr=False)
+    pixel_weights: Array | None = field(repr=False)
+    confidence: Array | None = field(repr=False)
+    history: list[dict[str, float]] = field(repr=False)
+    settings: dict[str, Any]
+    warnings: list[str]
+    previews: list[Array] = field(repr=False)
+    preview_grid: Grid = field(repr=False)
+    preview_unseen: Array = field(repr=False)

@@ -1,0 +1,10 @@
+"""How long work tells its caller where it is. The library itself prints nothing."""
+
+from collections.abc import Callable
+
+Progress = Callable[[str, int, int], None]
+"""Called with a stage's name, the steps done and the steps in all."""
+
+
+def silent(stage: str, done: int, total: int) -> None:
+    """Report to nobody."""

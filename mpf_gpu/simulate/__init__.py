@@ -1,0 +1,1 @@
+"""Scans of analytic parts, for the demo and the tests."""
