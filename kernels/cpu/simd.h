@@ -1,0 +1,129 @@
+// Vectors as wide as the instruction set being compiled. Only *_simd.cpp files include this.
+//
+// They are the compiler's own, so arithmetic, comparison, `?:` and `[]` work, with scalars too.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <memory>
+#include <new>
+
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
+#include "parallel.h"
+
+#define MPF_INLINE inline __attribute__((always_inline))
+
+namespace mpf::MPF_ISA {
+
+#if defined(__AVX512F__)
+#define MPF_LANES 16
+#elif defined(__AVX2__)
+#define MPF_LANES 8
+#else
+#define MPF_LANES 4
+#endif
+
+constexpr int kLanes = MPF_LANES;
+using Vec = float __attribute__((vector_size(4 * kLanes)));
+using Ints = std::int32_t __attribute__((vector_size(4 * kLanes)));
+
+MPF_INLINE Vec splat(float value) { return value - Vec{}; }
+MPF_INLINE Vec to_floats(Ints value) { return __builtin_convertvector(value, Vec); }
+MPF_INLINE Ints truncate(Vec value) { return __builtin_convertvector(value, Ints); }
+
+// Each gives `b` where `a` is NaN.
+MPF_INLINE Vec min(Vec a, Vec b) {
+#if MPF_LANES == 16
+  return _mm512_maskz_min_ps(0xffff, a, b);
+#elif MPF_LANES == 8
+  return _mm256_min_ps(a, b);
+#else
+  return a < b ? a : b;
+#endif
+}
+
+MPF_INLINE Vec max(Vec a, Vec b) {
+#if MPF_LANES == 16
+  return _mm512_maskz_max_ps(0xffff, a, b);
+#elif MPF_LANES == 8
+  return _mm256_max_ps(a, b);
+#else
+  return a > b ? a : b;
+#endif
+}
+
+// 0, 1, 2, ...
+MPF_INLINE Ints lane_numbers() {
+  constexpr std::int32_t numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  Ints lanes;
+  std::memcpy(&lanes, numbers, sizeof lanes);
+  return lanes;
+}
+
+// No address needs to be aligned.
+using UnalignedVec = float __attribute__((vector_size(4 * kLanes), aligned(4)));
+MPF_INLINE Vec load(const float* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
+MPF_INLINE void store(float* to, Vec value) { *reinterpret_cast<UnalignedVec*>(to) = value; }
+
+// The first `count` lanes, 0 to kLanes, and zeros. No other memory is touched.
+MPF_INLINE Vec load_first(const float* from, int count) {
+#if MPF_LANES == 16
+  return _mm512_maskz_loadu_ps(__mmask16((1u << count) - 1), from);
+#elif MPF_LANES == 8
+  return _mm256_maskload_ps(from, __m256i(lane_numbers() < count));
+#else
+  if (count == kLanes) return load(from);
+  return Vec{count > 0 ? from[0] : 0, count > 1 ? from[1] : 0, count > 2 ? from[2] : 0, 0};
+#endif
+}
+
+MPF_INLINE void store_first(float* to, Vec value, int count) {
+#if MPF_LANES == 16
+  _mm512_mask_storeu_ps(to, __mmask16((1u << count) - 1), value);
+#else
+  if (count == kLanes) return store(to, value);
+  for (int lane = 0; lane < count; ++lane) to[lane] = value[lane];
+#endif
+}
+
+// How many lanes lie between `begin` and `end`.
+MPF_INLINE int lanes_between(Index begin, Index end) {
+  return int(std::clamp<Index>(end - begin, 0, kLanes));
+}
+
+MPF_INLINE Vec gather(const float* from, Ints index) {
+#if MPF_LANES == 16
+  return _mm512_mask_i32gather_ps(Vec{}, 0xffff, __m512i(index), from, 4);
+#elif MPF_LANES == 8
+  return _mm256_i32gather_ps(from, __m256i(index), 4);
+#else
+  return Vec{from[index[0]], from[index[1]], from[index[2]], from[index[3]]};
+#endif
+}
+
+MPF_INLINE float sum(Vec value) {
+  float total = 0;
+  for (int lane = 0; lane < kLanes; ++lane) total += value[lane];
+  return total;
+}
+
+// Zeroed memory that starts on a cache line.
+template <class T>
+class Buffer {
+ public:
+  explicit Buffer(Index size)
+      : bytes_(new char[std::size_t(size) * sizeof(T) + kLine]()),
+        data_(reinterpret_cast<T*>(bytes_.get() + -std::uintptr_t(bytes_.get()) % kLine)) {}
+  T* data() const { return data_; }
+  T& operator[](Index index) const { return data_[index]; }
+
+ private:
+  static constexpr std::size_t kLine = 64;
+  std::unique_ptr<char[]> bytes_;
+  T* data_;
+};
+
+}  // namespace mpf::MPF_ISA
