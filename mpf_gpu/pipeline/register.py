@@ -1,0 +1,29 @@
+"""The poses alone, without a reconstruction."""
+
+from collections.abc import Iterable
+
+from mpf_gpu.backends import select_backend
+from mpf_gpu.estimate.registration import find_poses
+from mpf_gpu.geometry import Pose, Scan
+from mpf_gpu.pipeline.prepare import prepare_scans, scan_list
+from mpf_gpu.progress import Progress, silent
+
+
+def register(
+    scans: Iterable[Scan], *, device: str = "auto", progress: Progress | None = None
+) -> list[Pose]:
+    """Find how the part lay in each scan, as `reconstruct` does. No hint is needed.
+
+    The first scan's pose is the identity unless it is given. A given pose is kept, or refined if
+    the scan's `hints` hold "pose".
+
+    Raises:
+        InputError: A scan shows another part, or the part's mirror image.
+
+    Warns:
+        DataWarning: Several poses fit equally well, or a given pose plainly does not fit.
+    """
+    given = scan_list(scans)
+    backend = select_backend(device, *(scan.projections for scan in given))
+    with backend.active():
+        return find_poses(backend, prepare_scans(backend, given), progress=progress or silent)[0]
