@@ -5,6 +5,7 @@ The names here are the public interface. Modules below them may change.
 
 from mpf_gpu.errors import DataWarning, DeviceError, InputError
 from mpf_gpu.geometry import ConeBeam, Grid, Pose, Scan
+from mpf_gpu.io import Job, load_job, load_scan
 
 __version__ = "0.1.0"
 
@@ -14,6 +15,9 @@ __all__ = [
     "DeviceError",
     "Grid",
     "InputError",
+    "Job",
     "Pose",
     "Scan",
+    "load_job",
+    "load_scan",
 ]

@@ -1,0 +1,75 @@
+"""What is known of a job and its scans before any pixel is read."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from mpf_gpu.geometry import ConeBeam, Grid, Pose
+from mpf_gpu.io.frames import Frame
+
+
+@dataclass(frozen=True)
+class Orientation:
+    """What turns a stored image into ours, applied in this order."""
+
+    transpose: bool = False
+    flip_rows: bool = False
+    flip_cols: bool = False
+
+    def apply(self, image: NDArray[Any]) -> NDArray[Any]:
+        """A view of the stored `image`, turned."""
+        image = image.T if self.transpose else image
+        return image[:: -1 if self.flip_rows else 1, :: -1 if self.flip_cols else 1]
+
+    def shape(self, shape: tuple[int, int]) -> tuple[int, int]:
+        """The turned shape of a stored image, or the stored shape of a turned one."""
+        return shape[::-1] if self.transpose else shape
+
+
+@dataclass(frozen=True)
+class Images:
+    """A scan's files, and how their values become line integrals.
+
+    Attributes:
+        air: The count in air, with the dark still in it.
+        defects: The (row, col) of the pixels that the vendor lists as bad, as stored.
+    """
+
+    views: tuple[Frame, ...] = ()
+    flat: tuple[Frame, ...] = ()
+    dark: tuple[Frame, ...] = ()
+    air: float | None = None
+    line_integrals: bool = False
+    orientation: Orientation = field(default_factory=Orientation)
+    defects: tuple[tuple[int, int], ...] = ()
+
+
+@dataclass(frozen=True)
+class ScanInfo:
+    """One scan as it would be read.
+
+    Attributes:
+        source: Where it comes from, in words.
+        geometry: Of the unbinned images.
+        missing: Why a scanner's images cannot be read, if only its metadata can.
+    """
+
+    name: str
+    source: str
+    geometry: ConeBeam
+    images: Images = field(repr=False)
+    binning: int = 1
+    pose: Pose | None = None
+    hints: frozenset[str] = frozenset()
+    missing: str | None = None
+
+
+@dataclass(frozen=True)
+class JobInfo:
+    """A job as it would be read. `path` is its file, if it has one."""
+
+    scans: tuple[ScanInfo, ...]
+    grid: Grid | None = None
+    path: Path | None = None
