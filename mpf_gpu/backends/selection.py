@@ -1,11 +1,67 @@
-"""Choose the device."""
+"""Choose the device. Each is imported only once it is chosen, so that the CPU starts quickly."""
 
+import re
+
+from mpf_gpu.backends.cuda import probe
 from mpf_gpu.backends.protocol import Backend
+from mpf_gpu.errors import DeviceError, InputError
 from mpf_gpu.geometry import Array
+from mpf_gpu.geometry.checks import is_on_card
 
 
 def select_backend(device: str = "auto", *arrays: Array) -> Backend:
-    """The backend for `device`. With "auto", a card that holds one of `arrays` comes first."""
-    from mpf_gpu.backends.cpu import CpuBackend
+    """The backend for `device`. Unless it names one, a card that holds one of `arrays` comes first.
 
-    return CpuBackend()
+    "auto" takes the CPU where no card is usable; "cuda" then raises a `DeviceError`.
+    """
+    card, _ = _choose(device, arrays)
+    if card is None:
+        from mpf_gpu.backends.cpu import CpuBackend
+
+        return CpuBackend()
+    from mpf_gpu.backends.cuda.backend import CudaBackend
+
+    return CudaBackend(card)
+
+
+def describe_choice(device: str = "auto", *arrays: Array) -> str:
+    """In one line, which device `select_backend` takes, and why."""
+    card, reason = _choose(device, arrays)
+    return f"cpu, {reason}" if card is None else f"cuda:{card} ({probe.card_name(card)})"
+
+
+def placed_like(array: Array, given: Array) -> Array:
+    """`array`, from any device, where the caller's `given` lies: in NumPy, or on that very card."""
+    if not is_on_card(given):
+        return array.get() if is_on_card(array) else array
+    import cupy
+
+    with cupy.cuda.Device(_card_of(given)):
+        return cupy.asarray(array)
+
+
+def _choose(device: str, arrays: tuple[Array, ...]) -> tuple[int | None, str]:
+    """The card, or `None` and the reason for the CPU."""
+    asked = re.fullmatch(r"auto|cpu|cuda(?::([0-9]+))?", device) if isinstance(device, str) else None
+    if asked is None:
+        raise InputError(
+            f'device must be "auto", "cpu", "cuda" or a card such as "cuda:1", not {device!r:.80}.'
+        )
+    if device == "cpu":
+        return None, "as asked"
+    held = (_card_of(array) for array in arrays if is_on_card(array))
+    try:
+        return probe.usable_card(int(asked[1]) if asked[1] else next(held, None)), ""
+    except DeviceError as error:
+        if device == "auto":
+            return None, f"since no GPU can be used: {error}"
+        raise DeviceError(f'Device "{device}" cannot be used: {error}') from error
+
+
+def _card_of(array: Array) -> int:
+    try:
+        return int(array.device.id)
+    except AttributeError:
+        raise InputError(
+            f"A GPU array must be CuPy's, not {type(array).__name__}. Pass cupy.asarray(array)."
+        ) from None

@@ -1,0 +1,93 @@
+"""Find out whether a card can be used, and if not, what would mend it."""
+
+import ctypes
+import functools
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+
+from mpf_gpu.errors import DeviceError
+
+INSTALL = 'pip install "mpf-gpu[cuda]"'
+
+
+def card_count() -> int:
+    """How many cards CuPy sees, or a `DeviceError` that says why there is none."""
+    # Asked first, this spares most machines the second that CuPy takes to import.
+    if not has_driver():
+        raise DeviceError(
+            "no NVIDIA driver was found. It needs an NVIDIA card with driver 525 or later, "
+            "and in Docker --gpus all."
+        )
+    if missing := [name for name in ("cupy", "astra") if find_spec(name) is None]:
+        raise DeviceError(f"Python has no {' and no '.join(missing)}. Run: {INSTALL}")
+    with _blaming("CuPy does not load", f"Keep one CuPy only, from: {INSTALL}"):
+        import cupy
+    with _blaming("the driver shows no card", "Check nvidia-smi and CUDA_VISIBLE_DEVICES."):
+        if not (count := int(cupy.cuda.runtime.getDeviceCount())):
+            raise RuntimeError("0 devices")
+    return count
+
+
+def has_driver() -> bool:
+    """Whether NVIDIA's driver library loads."""
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
+def usable_card(index: int | None) -> int:
+    """The number of that card, or of CuPy's current one, once it has proved that it works."""
+    count = card_count()
+    if index is None:
+        import cupy
+
+        index = int(cupy.cuda.runtime.getDevice())
+    if index >= count:
+        cards = ", ".join(f"cuda:{n}" for n in range(count))
+        raise DeviceError(f"there is no cuda:{index}. This machine has {cards}.")
+    _try_card(index)
+    return index
+
+
+def card_name(index: int) -> str:
+    """The model and its memory."""
+    import cupy
+
+    card = cupy.cuda.runtime.getDeviceProperties(index)
+    return f"{card['name'].decode(errors='replace')}, {card['totalGlobalMem'] / 1e9:.0f} GB"
+
+
+@functools.cache
+def _try_card(index: int) -> None:
+    """CuPy loads its libraries at first use, so use each now and not an hour into a run."""
+    import cupy
+
+    busy = "See in nvidia-smi whether it is full or taken, and that the driver is 525 or later."
+    with _blaming(f"cuda:{index} does not answer", busy), cupy.cuda.Device(index):
+        values = cupy.empty(8, "float32")
+        with _blaming("CuPy cannot compile a kernel", f"It needs NVRTC, from: {INSTALL}"):
+            values.fill(1)
+            float((values + values).sum())
+        with _blaming("CuPy cannot run an FFT", f"It needs cuFFT, from: {INSTALL}"):
+            cupy.fft.rfft(values)
+        with _blaming("ASTRA cannot use the card", f"Get a build with CUDA, from: {INSTALL}"):
+            import astra
+
+            # `has_feature("cuda")` is true with no card too, and a projection then kills Python.
+            if not astra.use_cuda():
+                raise RuntimeError("astra.use_cuda() is False")
+
+
+@contextmanager
+def _blaming(what: str, mend: str) -> Iterator[None]:
+    try:
+        yield
+    except DeviceError:
+        raise
+    except Exception as error:  # A broken install raises all kinds.
+        lines = [line.strip() for line in str(error).splitlines() if line.strip("= ")]
+        raise DeviceError(f"{what} ({lines[0] if lines else repr(error)}). {mend}") from error
