@@ -1,0 +1,61 @@
+# Each target sets up what it needs in $(VENV). It takes Python 3.11 or later and a C++ compiler.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+# The tests of an extra skip without it. `make test EXTRAS=test` leaves out the 1 GB of CUDA
+# libraries, and the bm4d package, which is for non-commercial use only.
+ifeq ($(shell uname -sm),Linux x86_64)
+EXTRAS ?= dev,dask,cuda,bm4d
+else
+EXTRAS ?= test,dask
+endif
+
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/*/*)
+INSTALLED := $(VENV)/.installed
+INSTALLED_EXTRAS := $(VENV)/.installed-$(EXTRAS)
+KERNELS := $(wildcard $(addprefix kernels/*/*.,cpp h cu cuh))
+export PATH := $(abspath $(BIN)):$(PATH)
+
+.PHONY: demo test lint format install-check clean
+
+demo: $(INSTALLED)
+	$(BIN)/mpf-gpu demo
+
+test: $(INSTALLED_EXTRAS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: $(INSTALLED_EXTRAS)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
+	$(BIN)/clang-format --dry-run --Werror $(KERNELS)
+	$(BIN)/hadolint $(wildcard docker/*Dockerfile*)
+	$(BIN)/mypy
+
+format: $(INSTALLED_EXTRAS)
+	$(BIN)/ruff check --select I --fix .
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(KERNELS)
+
+# Installs the last commit from a wheel, an sdist and a git URL, and runs the demo from each.
+install-check:
+	$(PYTHON) tests/packaging/install_check.py
+
+clean:
+	rm -rf $(VENV) build dist demo-out
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "mpf-gpu needs Python 3.11 or later. Name one: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+
+$(INSTALLED): $(BUILD_INPUTS) | $(BIN)/pip
+	@echo "Installing mpf-gpu and compiling its kernels. This takes a few minutes, once."
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+$(INSTALLED_EXTRAS): $(BUILD_INPUTS) | $(BIN)/pip
+	@echo "Installing mpf-gpu[$(EXTRAS)] and compiling its kernels. This takes a few minutes, once."
+	$(BIN)/pip install --quiet --editable '.[$(EXTRAS)]'
+	@touch $@ $(INSTALLED)
