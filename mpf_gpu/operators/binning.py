@@ -1,0 +1,51 @@
+"""Coarser projections, for the steps that need no detail."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpf_gpu.backends.protocol import Backend
+from mpf_gpu.geometry import Array, ConeBeam
+from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.geometry.cone_beam import binned, centre_px
+from mpf_gpu.operators.chunks import small_slices
+
+
+def bin_projections(
+    backend: Backend, projections: Array, geometry: ConeBeam, factor: int, view_step: int = 1
+) -> tuple[Array, ConeBeam]:
+    """The mean of each `factor` x `factor` pixels of every `view_step`-th view, and its geometry.
+
+    The last odd rows and columns are dropped. With nothing to do, the array is the same one.
+    """
+    factor = min(factor, *geometry.detector_shape)
+    if any(n % factor for n in geometry.detector_shape):
+        # Dropping pixels moves the panel's middle, so the central ray can no longer go unsaid.
+        geometry = replace(geometry, centre_px=centre_px(geometry))
+    coarse = replace(binned(geometry, factor), angles_deg=geometry.angles_deg[::view_step])
+    kept = projections if view_step == 1 else projections[::view_step]
+    if factor == 1:
+        return backend.asarray(kept), coarse
+    rows, cols = coarse.detector_shape
+    result = backend.xp.zeros(coarse.projections_shape, np.float32)
+    for views in small_slices(backend, kept.shape):
+        strips = kept[views, : rows * factor].reshape(-1, rows, factor, kept.shape[2]).sum(axis=2)
+        for k in range(factor):
+            result[views] += strips[..., k : cols * factor : factor]
+    result /= factor**2
+    return result, coarse
+
+
+def mean_view(
+    backend: Backend, projections: Array, views: NDArray[np.intp], shares: Floats | None = None
+) -> Array:
+    """The mean of the views with these indices, each counted by its share if those are given."""
+    shares = np.ones(len(views)) if shares is None else shares
+    weights = backend.asarray(shares / shares.sum())[:, None, None]
+    total = backend.xp.zeros(projections.shape[1:], np.float32)
+    for some in small_slices(backend, (len(views), *total.shape)):
+        block = projections[backend.xp.asarray(views[some])]
+        block *= weights[some]
+        total += block.sum(axis=0) if len(block) > 1 else block[0]
+    return total

@@ -1,0 +1,154 @@
+"""Feldkamp, Davis and Kress's filtered back projection."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpf_gpu.backends.protocol import Backend
+from mpf_gpu.geometry import Array, ConeBeam, Grid, Scan
+from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.geometry.cone_beam import centre_px, pixel_at_axis_mm
+from mpf_gpu.geometry.grid import corners_mm
+from mpf_gpu.operators.chunks import even_slices, small_slices
+from mpf_gpu.operators.orbit import orbit_of
+from mpf_gpu.operators.redundancy import offset_panel_weights, reaches_px, short_scan_weights
+from mpf_gpu.operators.truncation import continuation, truncated_sides
+from mpf_gpu.operators.upright import upright, upright_geometry
+
+# Each batch of views costs a pass over the volume, so a batch may grow with the volume.
+_BATCH_RAYS = 1 << 22
+# An offset panel has no opposite rays to fill a gap with, so views stand in across a wider one.
+_OFFSET_OPENING_DEG = 60.0
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """An upright panel, widened by `margins` columns, and the weight of each `[view, col]` on it."""
+
+    geometry: ConeBeam
+    margins: tuple[int, int]
+    continued: tuple[int, int]
+    """How many columns of each margin carry on a truncated shadow."""
+    weights: Floats
+
+
+def filtered_back_projection(
+    backend: Backend,
+    projections: Array,
+    geometry: ConeBeam,
+    grid: Grid,
+    *,
+    support: Array | None = None,
+) -> Array:
+    """The FDK of finite projections on the device, zero outside the boolean volume `support`."""
+    plan = _plan(backend, projections, geometry, grid)
+    views, rows, cols = plan.geometry.projections_shape
+    cosines = _cosines(backend, plan.geometry)
+    # `back` sums voxel³ (source_detector / depth)² / (pixel² cosine); FDK (source_object / depth)².
+    response = _ramp(cols) * pixel_at_axis_mm(geometry) / grid.voxel_mm**3
+    volume: Array = None
+    for batch in even_slices(views, max(_BATCH_RAYS, grid.size // 2) // (rows * cols)):
+        level, _ = upright(backend, projections[batch], geometry)
+        rays = _weighted(backend, level, plan, backend.asarray(plan.weights[batch]), cosines)
+        del level
+        rays = backend.filter_rows(rays, response)
+        rays *= cosines
+        angles = geometry.angles_deg[batch]
+        pair = backend.projector(replace(plan.geometry, angles_deg=angles), grid, support)
+        rays = pair.pack(rays)
+        if volume is None:
+            volume = pair.back(rays)
+        else:
+            volume += pair.back(rays)
+    return volume
+
+
+def _plan(backend: Backend, projections: Array, geometry: ConeBeam, grid: Grid) -> _Plan:
+    level = upright_geometry(geometry)
+    sample = projections
+    if geometry.roll_deg and math.cos(math.radians(geometry.roll_deg)) < 0.9:
+        sample, _ = upright(backend, projections[:: max(len(projections) // 16, 1)], geometry, 1)
+    cut = truncated_sides(backend, sample)
+    reaches = reaches_px(level)
+    near = int(np.argmin(reaches))
+    lead = abs(reaches[0] - reaches[1])
+    # Where the nearer edge sees only air, both sides are whole and their mean has the least noise.
+    offset = lead > sum(reaches) / 4 or (cut[near] and lead > 2)
+    orbit = orbit_of(level.angles_deg, _OFFSET_OPENING_DEG)
+    if offset and orbit.closed:
+        cut = (cut[0] and near != 0, cut[1] and near != 1)
+    else:
+        offset, orbit = False, orbit_of(level.angles_deg)
+
+    length = math.ceil(0.75 * max(reaches))
+    continued = (length * cut[0], length * cut[1])
+    margins = _margins(level, grid, continued)
+    (rows, cols), (row, col) = level.detector_shape, centre_px(level)
+    wide = replace(
+        level, detector_shape=(rows, cols + sum(margins)), centre_px=(row, col + margins[0])
+    )
+    columns = np.arange(-margins[0], cols + margins[1], dtype=np.float64)
+    if offset:
+        weights = offset_panel_weights(level, columns)
+    elif orbit.closed:
+        weights = np.full_like(columns, 0.5)
+    else:
+        weights = short_scan_weights(level, orbit, columns)
+    return _Plan(wide, margins, continued, weights * np.radians(orbit.shares_deg)[:, None])
+
+
+def _margins(geometry: ConeBeam, grid: Grid, continued: tuple[int, int]) -> tuple[int, int]:
+    """The columns to add on each side.
+
+    The ramp's negative tails run on past the panel. Voxels that land there need them, or the
+    corners of the grid and the far half of an offset panel's field come out too bright.
+    """
+    reaches = reaches_px(geometry)
+    radius = float(np.hypot(*corners_mm(grid)[:, :2].T).max())
+    fan = math.asin(min(radius / geometry.source_object_mm, 0.99))
+    shadow = min(math.tan(fan) * geometry.source_detector_mm / geometry.pixel_mm, 2 * max(reaches))
+    left, right = (
+        math.ceil(max(shadow - reach, least))
+        for reach, least in zip(reaches, continued, strict=True)
+    )
+    return left, right
+
+
+def _weighted(
+    backend: Backend, projections: Array, plan: _Plan, weights: Array, cosines: Array
+) -> Array:
+    """The views on the widened panel, ready for the ramp."""
+    rows, cols = plan.geometry.detector_shape
+    first, last = plan.margins[0], cols - plan.margins[1]
+    left, right = plan.continued
+    result = backend.xp.empty((len(projections), rows, cols), np.float32)
+    for views in small_slices(backend, result.shape):
+        block, real = result[views], projections[views]
+        block[...] = 0
+        block[..., first:last] = real
+        if left:
+            block[..., first - left : first] = continuation(backend, real, left)[..., ::-1]
+        if right:
+            block[..., last : last + right] = continuation(backend, real[..., ::-1], right)
+        block *= cosines
+        block *= weights[views, None]
+    return result
+
+
+def _cosines(backend: Backend, geometry: ConeBeam) -> Array:
+    """`[row, col]`: the cosine of the angle between each ray and the central one."""
+    v, u = (
+        (np.arange(n) - centre) * geometry.pixel_mm / geometry.source_detector_mm
+        for n, centre in zip(geometry.detector_shape, centre_px(geometry), strict=True)
+    )
+    return backend.asarray(1 / np.sqrt(1 + v[:, None] ** 2 + u**2))
+
+
+def _ramp(cols: int) -> Floats:
+    """The response of the band-limited ramp for pixels of width 1. Made in space, it has no bias."""
+    size = 1 << (2 * cols - 1).bit_length()
+    lag = np.minimum(np.arange(size), size - np.arange(size))
+    kernel = np.where(lag % 2, -1 / (np.pi * np.maximum(lag, 1)) ** 2, 0.0)
+    kernel[0] = 0.25
+    return np.fft.rfft(kernel).real

@@ -1,0 +1,59 @@
+"""Which voxels a scan saw."""
+
+import numpy as np
+
+from mpf_gpu.backends.protocol import Backend
+from mpf_gpu.geometry import Array, ConeBeam, Grid, Pose
+from mpf_gpu.geometry.cone_beam import centre_px
+from mpf_gpu.geometry.grid import axes_mm
+from mpf_gpu.operators.chunks import small_slices
+from mpf_gpu.operators.orbit import fan_deg, orbit_of
+from mpf_gpu.operators.upright import upright_geometry
+
+
+def seen_share(backend: Backend, geometry: ConeBeam, grid: Grid, pose: Pose | None = None) -> Array:
+    """For each voxel of a grid in the common frame, the share of directions that saw it, 0 to 1.
+
+    On a full circle a line counts if either of its ends was measured, so an offset panel sees
+    all that its longer side does. The share is averaged around the axis, and exactly 1 inside.
+    """
+    geometry, pose = upright_geometry(geometry), pose or Pose()
+    z, y, x = (backend.asarray(axis) for axis in axes_mm(grid))
+    rows = list(zip(pose.rotation.tolist(), pose.translation_mm.tolist(), strict=True))
+    planes = [a * x + b * y[:, None] + shift for (a, b, _), shift in rows]
+    sides = _sides_mm(geometry)
+    bottom, top = np.array([-0.5, geometry.detector_shape[0] - 0.5]) - centre_px(geometry)[0]
+    share = backend.xp.empty(grid.shape, np.float32)
+    for slab in small_slices(backend, grid.shape):
+        px, py, pz = (
+            plane + row[2] * z[slab, None, None]
+            for plane, (row, _) in zip(planes, rows, strict=True)
+        )
+        radius = backend.xp.sqrt(px * px + py * py) + 1e-6 * grid.voxel_mm
+        across = sum(_share_under(backend, side / radius) for side in sides) - 1
+        under_top, under_bottom = (
+            _share_below_row(backend, geometry, float(edge), radius, pz) for edge in (top, bottom)
+        )
+        share[slab] = backend.xp.clip(across * (under_top - under_bottom), 0, 1)
+    return share
+
+
+def _sides_mm(geometry: ConeBeam) -> tuple[float, float]:
+    """How far from the axis the measured lines reach, on one side of it and on the other."""
+    edges = fan_deg(geometry, np.array([-0.5, geometry.detector_shape[1] - 0.5])) * (-1, 1)
+    near, far = sorted((geometry.source_object_mm * np.sin(np.radians(edges))).tolist())
+    return (far if near > 0 and orbit_of(geometry.angles_deg).closed else near), far
+
+
+def _share_below_row(
+    backend: Backend, geometry: ConeBeam, row_px: float, radius: Array, height: Array
+) -> Array:
+    """The share of the circle from which a point lands below `row_px` from the central ray."""
+    slope = row_px * geometry.pixel_mm / geometry.source_detector_mm
+    margin = slope * geometry.source_object_mm - height
+    return _share_under(backend, margin / (max(abs(slope), 1e-9) * radius))
+
+
+def _share_under(backend: Backend, level: Array) -> Array:
+    """The share of a turn during which its cosine is under `level`."""
+    return backend.xp.arccos(backend.xp.clip(-level, -1, 1)) / np.float32(np.pi)

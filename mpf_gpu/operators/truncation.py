@@ -1,0 +1,37 @@
+"""Carry on the rows of a part that leaves the panel sideways, so that the ramp sees no cliff."""
+
+import numpy as np
+from scipy import ndimage
+
+from mpf_gpu.backends.protocol import Backend
+from mpf_gpu.geometry import Array
+
+
+def truncated_sides(backend: Backend, projections: Array) -> tuple[bool, bool]:
+    """Whether the part's shadow reaches the first column, and whether the last."""
+    views, rows, cols = projections.shape
+    sample = projections[:: max(views // 16, 1), :: max(rows // 64, 1), :: max(cols // 64, 1)]
+    faint = 0.1 * float(abs(sample).mean())
+
+    def is_shaded(column: int) -> bool:
+        edge = backend.to_host(projections[:: max(views // 64, 1), :, column])
+        noise = float(np.median(np.abs(edge - np.roll(edge, 1, axis=0))))
+        return bool(ndimage.uniform_filter(edge, (1, 5)).max() > max(faint, 3 * noise))
+
+    return is_shaded(0), is_shaded(-1)
+
+
+def continuation(backend: Backend, inward: Array, length: int) -> Array:
+    """`length` more columns, going outward, for rows whose column 0 is at the panel's edge.
+
+    Towards the rim of a rounded part the square of the chord falls linearly, so each row goes on
+    at the rate that its square has near the edge, and reaches zero within `length` at the latest.
+    """
+    xp = backend.xp
+    band = max(inward.shape[-1] // 32, 1)
+    edge = inward[..., :1]
+    outer = inward[..., :band].mean(axis=-1, keepdims=True)
+    inner = inward[..., : 3 * band][..., -band:].mean(axis=-1, keepdims=True)
+    rate = (inner**2 - outer**2) / (2 * band * edge**2 + np.float32(1e-20))
+    left = 1 - xp.clip(rate, 1 / length, 1) * xp.arange(1, length + 1, dtype=xp.float32)
+    return edge * xp.sqrt(xp.maximum(left, 0))
