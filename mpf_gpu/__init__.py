@@ -6,6 +6,8 @@ The names here are the public interface. Modules below them may change.
 from mpf_gpu.errors import DataWarning, DeviceError, InputError
 from mpf_gpu.geometry import ConeBeam, Grid, Pose, Scan
 from mpf_gpu.io import Job, load_job, load_scan
+from mpf_gpu.operators.projector import Projector
+from mpf_gpu.operators.resample import resample
 
 __version__ = "0.1.0"
 
@@ -17,7 +19,9 @@ __all__ = [
     "InputError",
     "Job",
     "Pose",
+    "Projector",
     "Scan",
     "load_job",
     "load_scan",
+    "resample",
 ]

@@ -4,7 +4,10 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 
+#include <array>
 #include <stdexcept>
+
+#include "parallel.h"
 
 namespace nb = nanobind;
 
@@ -20,6 +23,17 @@ inline void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }
 
+template <class T>
+std::array<Index, 3> shape_of(const Array<T, 3>& array) {
+  return {Index(array.shape(0)), Index(array.shape(1)), Index(array.shape(2))};
+}
+
+template <class A, class B>
+bool same_shape(const A& a, const B& b) {
+  return shape_of(a) == shape_of(b);
+}
+
 }  // namespace mpf
 
 void bind_bm4d(nb::module_& module);
+void bind_projector(nb::module_& module);

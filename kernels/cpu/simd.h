@@ -15,6 +15,7 @@
 #include "parallel.h"
 
 #define MPF_INLINE inline __attribute__((always_inline))
+#define MPF_UNROLL _Pragma("GCC unroll 16")
 
 namespace mpf::MPF_ISA {
 
@@ -94,6 +95,21 @@ MPF_INLINE int lanes_between(Index begin, Index end) {
   return int(std::clamp<Index>(end - begin, 0, kLanes));
 }
 
+using UnalignedInts = std::int32_t __attribute__((vector_size(4 * kLanes), aligned(4)));
+MPF_INLINE Ints load(const std::int32_t* from) {
+  return *reinterpret_cast<const UnalignedInts*>(from);
+}
+MPF_INLINE void store(std::int32_t* to, Ints value) {
+  *reinterpret_cast<UnalignedInts*>(to) = value;
+}
+
+MPF_INLINE Ints min(Ints a, Ints b) { return a < b ? a : b; }
+MPF_INLINE Ints max(Ints a, Ints b) { return a > b ? a : b; }
+MPF_INLINE Vec abs(Vec value) { return Vec(Ints(value) & 0x7fffffff); }
+MPF_INLINE Vec clamp(Vec value, float low, float high) {
+  return min(max(value, splat(low)), splat(high));
+}
+
 MPF_INLINE Vec gather(const float* from, Ints index) {
 #if MPF_LANES == 16
   return _mm512_mask_i32gather_ps(Vec{}, 0xffff, __m512i(index), from, 4);
@@ -110,6 +126,15 @@ MPF_INLINE float sum(Vec value) {
   return total;
 }
 
+MPF_INLINE float largest(Vec value) {
+  using Quad = float __attribute__((vector_size(16)));
+  Quad quads[kLanes / 4];
+  std::memcpy(quads, &value, sizeof value);
+  Quad most = quads[0];
+  for (int k = 1; k < kLanes / 4; ++k) most = most > quads[k] ? most : quads[k];
+  return std::max(std::max(most[0], most[1]), std::max(most[2], most[3]));
+}
+
 // Zeroed memory that starts on a cache line.
 template <class T>
 class Buffer {
@@ -124,6 +149,20 @@ class Buffer {
   static constexpr std::size_t kLine = 64;
   std::unique_ptr<char[]> bytes_;
   T* data_;
+};
+
+// Scratch whose size is not known beforehand.
+class Scratch {
+ public:
+  // At least `size` floats: zeros, or whatever was left in them.
+  float* reserve(Index size) {
+    if (size > size_) buffer_ = Buffer<float>(size_ = size + size / 2);
+    return buffer_.data();
+  }
+
+ private:
+  Index size_ = 0;
+  Buffer<float> buffer_{0};
 };
 
 }  // namespace mpf::MPF_ISA

@@ -1,0 +1,38 @@
+"""What every public function does with the arguments that it takes."""
+
+import math
+from typing import TypeVar
+
+import numpy as np
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.errors import InputError
+from mpf_gpu.geometry import Array
+from mpf_gpu.geometry.checks import real_array
+
+T = TypeVar("T")
+
+
+def of_type(name: str, value: object, kind: type[T]) -> T:
+    """`value`, if it is a `kind`."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, not {type(value).__name__}.")
+    return value
+
+
+def to_device(
+    backend: Backend, name: str, value: Array, shape: tuple[int, ...] | None = None
+) -> Array:
+    """A caller's 3D array, checked, as float32 on the device. It may be `value` itself."""
+    array = real_array(name, value)
+    if shape is not None and array.shape != tuple(shape):
+        raise InputError(f"The shape of {name} must be {tuple(shape)}, not {array.shape}.")
+    if array.ndim != 3 or not array.size:
+        raise InputError(f"{name} must have three axes, none empty, but has shape {array.shape}.")
+    with np.errstate(over="ignore"):
+        array = backend.asarray(array)
+    # The extremes show any NaN or infinity, and need no temporary.
+    if not (math.isfinite(float(array.min())) and math.isfinite(float(array.max()))):
+        bad = array.size - int(backend.xp.isfinite(array).sum())
+        raise InputError(f"{name} holds NaN or infinity in {bad} of its values. Replace them.")
+    return array

@@ -1,0 +1,37 @@
+"""The cone-beam projector and its transpose, for callers' own arrays."""
+
+from mpf_gpu.backends import select_backend
+from mpf_gpu.backends.selection import placed_like
+from mpf_gpu.geometry import Array, ConeBeam, Grid
+from mpf_gpu.geometry.cone_beam import check_source_is_outside
+from mpf_gpu.operators.arrays import of_type, to_device
+
+
+class Projector:
+    """A, from a volume on `grid` to the line integrals of `geometry`, and its transpose.
+
+    On a CPU the two are exact transposes. On a GPU they are ASTRA's, which are only near it.
+    """
+
+    def __init__(self, geometry: ConeBeam, grid: Grid, *, device: str = "auto") -> None:
+        self.geometry = of_type("geometry", geometry, ConeBeam)
+        self.grid = of_type("grid", grid, Grid)
+        self.device = device
+        check_source_is_outside(geometry, grid)
+        select_backend(device)  # A device that is not there is refused now.
+
+    def forward(self, volume: Array) -> Array:
+        """The line integrals `[view, row, col]` through `volume` `[z, y, x]`, in 1/mm."""
+        backend = select_backend(self.device, volume)
+        with backend.active():
+            values = to_device(backend, "volume", volume, self.grid.shape)
+            pair = backend.projector(self.geometry, self.grid)
+            return placed_like(pair.unpack(pair.forward(values)), volume)
+
+    def back(self, projections: Array) -> Array:
+        """The transpose of `forward`: each ray's value, spread along its path."""
+        backend = select_backend(self.device, projections)
+        with backend.active():
+            values = to_device(backend, "projections", projections, self.geometry.projections_shape)
+            pair = backend.projector(self.geometry, self.grid)
+            return placed_like(pair.back(pair.pack(values)), projections)

@@ -1,0 +1,39 @@
+"""Move a volume rigidly, by spline interpolation."""
+
+from mpf_gpu.backends import Backend, select_backend
+from mpf_gpu.backends.selection import placed_like
+from mpf_gpu.errors import InputError
+from mpf_gpu.geometry import Array, Grid, Pose
+from mpf_gpu.geometry.pose import index_map
+from mpf_gpu.operators.arrays import of_type, to_device
+
+
+def resample(
+    volume: Array,
+    pose: Pose,
+    grid: Grid,
+    order: int = 3,
+    out_grid: Grid | None = None,
+    *,
+    device: str = "auto",
+) -> Array:
+    """`volume`, which lies on `grid`, moved by `pose` and sampled on `out_grid` (or on `grid`).
+
+    `order` is 1 (linear) or 3 (cubic B-spline). Outside its grid, the volume is zero.
+    """
+    of_type("pose", pose, Pose)
+    of_type("grid", grid, Grid)
+    out_grid = grid if out_grid is None else of_type("out_grid", out_grid, Grid)
+    if order not in (1, 3):
+        raise InputError(f"order must be 1 (linear) or 3 (cubic), not {order!r}.")
+    backend = select_backend(device, volume)
+    with backend.active():
+        values = to_device(backend, "volume", volume, grid.shape)
+        return placed_like(move(backend, values, pose, grid, out_grid, int(order)), volume)
+
+
+def move(
+    backend: Backend, volume: Array, pose: Pose, grid: Grid, out_grid: Grid, order: int
+) -> Array:
+    """`resample` for a volume on the device. The result is a new array."""
+    return backend.resample(volume, index_map(pose, grid, out_grid), out_grid.shape, order)
