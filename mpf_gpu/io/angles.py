@@ -29,6 +29,8 @@ def parse_angles(text: str, column: int | None = None) -> Floats:
         for number, raw in enumerate(text.split("\n"), start=1)
         if (line := _UNIT.sub("", raw.partition("#")[0]).strip(" \t,;[]"))
     }
+    if column is not None:  # A scanner's later columns may hold dates and words.
+        lines = {number: _first_cells(line, column + 1) for number, line in lines.items()}
     title, lines = _split_title(lines)
     if not lines:
         raise InputError("It holds no angles. Write one angle a line, in degrees.")
@@ -41,6 +43,10 @@ def parse_angles(text: str, column: int | None = None) -> Floats:
         angles = _angle_column(_table(rows), title, column)
     within("The number of angles", len(angles), MAX_VIEWS)
     return angles
+
+
+def _first_cells(line: str, count: int) -> str:
+    return "\t".join(re.split(r"[\s;:|]+", line)[:count])
 
 
 def _cells(line: str, comma_separates: bool) -> list[str]:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpf_gpu.errors import InputError
-from mpf_gpu.estimate.air import air_level, coarse
+from mpf_gpu.errors import InputError, warn
+from mpf_gpu.estimate.air import air_field, coarse
 from mpf_gpu.io.defects import (
     Image,
     Indices,
@@ -24,9 +24,11 @@ from mpf_gpu.io.info import Images
 
 _SAMPLE_VIEWS = 12
 # The least transmission, where counts are not whole and so have no smallest step.
-_FLOAT_FLOOR = 1e-6
+_FLOAT_FLOOR = 1e-9
 # No detector measures a line integral near this.
 _MOST_INTEGRAL = 50
+# A part may shade the whole panel, but nothing brightens it.
+_LEAST_BRIGHTEST, _MOST_BRIGHTEST = 0.02, 1.25
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,8 @@ class Correction:
                 )
             view = self._images.orientation.apply(view)
             if not integrals:
-                view = -np.log(np.maximum(_bin(view, self._binning), self._floor))
+                view = _bin(view, self._binning)
+                view = -np.log(np.where(view > 0, np.maximum(view, self._floor), self._unlit))
             elif self._binning > 1:
                 view = -np.log(_bin(np.exp(-view), self._binning))
         return View(view, mended, bool(low == high))
@@ -77,22 +80,26 @@ class Correction:
     def _survey(self, name: str) -> None:
         """Find the air level and the pixels that are always bad, from views all round."""
         views = self._images.views
-        self._dark = _mean(self._images.dark) if self._images.dark else np.zeros((), np.float32)
+        self._dark = (
+            self._mean(self._images.dark) if self._images.dark else np.zeros((), np.float32)
+        )
         picks = np.unique(np.linspace(0, len(views) - 1, _SAMPLE_VIEWS).astype(int))
         first = read_frame(views[0])
+        dark = coarse(np.broadcast_to(self._dark, first.shape))
         lowest, highest, small = first.copy(), first.copy(), []
         for k in picks:
             counts = read_frame(views[k]) if k else first
             np.fmin(lowest, counts, out=lowest)
             np.fmax(highest, counts, out=highest)
-            if not (self._images.flat or self._images.air):
-                small.append(coarse(counts - self._dark))
+            small.append(coarse(counts) - dark)
         gain = self._gain(small, name)
+        self._check_gain(np.array(small), coarse(np.broadcast_to(gain, first.shape)), name)
         whole = first.dtype.kind != "f"
-        self._floor = max(0.5 / float(np.median(gain)) if whole else 0, _FLOAT_FLOOR)
+        self._floor = np.float32(0.5 / max(float(np.median(gain)), 1) if whole else _FLOAT_FLOOR)
         with np.errstate(all="ignore"):
             self._scale = np.where(gain > 0, 1 / gain, np.nan).astype(np.float32)
             self._levels = Levels.of(self._transmission(first))
+            self._unlit = self._floor if whole else np.float32(self._levels.half_photon)
             if len(picks) > 2:
                 extremes = (np.nan_to_num(self._transmission(x), nan=1) for x in (lowest, highest))
                 self._bad |= bad_in_all_views(next(extremes), next(extremes), self._levels)
@@ -101,7 +108,7 @@ class Correction:
         """The counts that air adds to the dark."""
         images = self._images
         if images.flat:
-            gain = _mean(images.flat) - self._dark
+            gain = self._mean(images.flat) - self._dark
             self._bad |= bad_in_flat(gain)
             if self._bad.mean() > 0.5:
                 raise InputError(
@@ -114,8 +121,19 @@ class Correction:
             if self._bad.mean() > 0.5:
                 raise InputError(f"air = {images.air:g} is not above the dark. Give the raw count.")
         else:
-            gain = np.array(air_level(np.array(small), name), np.float32)
+            gain = air_field(np.array(small), images.views[0].shape, name)
         return np.where(np.isfinite(gain), gain, 0)
+
+    def _check_gain(self, views: Image, gain: Image, name: str) -> None:
+        """Doubt a flat or an air level that is not of this scan."""
+        lit = gain > 0.1 * gain.max()
+        brightest = float(np.quantile(views[:, lit] / gain[lit], 0.98)) if lit.any() else 1
+        if not _LEAST_BRIGHTEST < brightest < _MOST_BRIGHTEST:
+            warn(
+                f"In {name}, the brightest parts of the views are {brightest:.3g} times the "
+                f"{'flat' if self._images.flat else 'air level'}, where air should be 1. Check "
+                "that it was taken with the same settings and saved on the same scale."
+            )
 
     def _transmission(self, counts: NDArray[Any]) -> Image:
         view: Image = np.subtract(counts, self._dark, dtype=np.float32, order="C")
@@ -150,13 +168,19 @@ class Correction:
         Patch(bad | self._bad).apply(view)
         return np.flatnonzero(bad & ~self._bad)
 
+    def _mean(self, frames: Sequence[Frame]) -> Image:
+        """On the scale of the views."""
+        total = np.zeros(frames[0].shape)
+        with np.errstate(all="ignore"):
+            for frame in frames:
+                total += read_frame(frame)
+            if self._images.fractions:
+                total *= _full_scale(self._images.views[0]) / _full_scale(frames[0])
+            return (total / len(frames)).astype(np.float32)
 
-def _mean(frames: Sequence[Frame]) -> Image:
-    total = np.zeros(frames[0].shape)
-    with np.errstate(all="ignore"):
-        for frame in frames:
-            total += read_frame(frame)
-        return (total / len(frames)).astype(np.float32)
+
+def _full_scale(frame: Frame) -> float:
+    return 1 if frame.dtype.kind == "f" else int(np.iinfo(frame.dtype).max)
 
 
 def _bin(image: Image, factor: int) -> Image:

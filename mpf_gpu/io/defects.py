@@ -28,10 +28,12 @@ class Levels:
     Attributes:
         lit: A transmission at which a sound pixel never reads zero.
         jump: A step up from its neighbours that a sound pixel in air never makes.
+        half_photon: The transmission to put for a pixel that got nothing.
     """
 
     lit: float
     jump: float
+    half_photon: float
 
     @classmethod
     def of(cls, view: Image) -> "Levels":
@@ -39,11 +41,15 @@ class Levels:
         sums, steps = view[:, 1:] + view[:, :-1], np.abs(view[:, 1:] - view[:, :-1])
         sound = np.isfinite(sums)
         if not sound.any():
-            return cls(lit=0.01, jump=0.2)
+            return cls(lit=0.01, jump=0.2, half_photon=1e-6)
         bright = sound & (sums >= np.quantile(sums[sound], 0.7))
         noise = 1.05 * float(np.median(steps[bright]))
         # Air gets 1 / noise² photons, and 30 expected photons never come out as none.
-        return cls(lit=float(np.clip(30 * noise**2, 0.01, 0.5)), jump=max(0.2, 8 * noise))
+        return cls(
+            lit=float(np.clip(30 * noise**2, 0.01, 0.5)),
+            jump=max(0.2, 8 * noise),
+            half_photon=float(np.clip(0.5 * noise**2, 1e-6, 1e-3)),
+        )
 
 
 class Patch:

@@ -12,7 +12,7 @@ from mpf_gpu.geometry.checks import Floats
 from mpf_gpu.io.angles import read_angles
 from mpf_gpu.io.files import find, find_images, first_gap, in_number_order, main_series
 from mpf_gpu.io.frames import Frame, open_frames
-from mpf_gpu.io.info import Images, Orientation, ScanInfo
+from mpf_gpu.io.info import Images, Orientation, ScanInfo, check_panel
 from mpf_gpu.io.schema import PoseKeys, ScanKeys, StepKeys, checked
 from mpf_gpu.io.text import blaming
 from mpf_gpu.io.vendors import describe_scanner
@@ -28,7 +28,7 @@ def describe_entry(keys: ScanKeys, folder: Path) -> ScanInfo:
         raise InputError("With line_integrals = true, flat, dark and air have no use. Remove them.")
     info = _from_scanner(keys, folder) if keys.scanner else _from_images(keys, folder)
     pose, refine = _pose(keys)
-    _check_panel(info)
+    check_panel(info)
     return replace(
         info,
         name=keys.name or info.name,
@@ -82,12 +82,16 @@ def _from_scanner(keys: ScanKeys, folder: Path) -> ScanInfo:
 def _turned(geometry: ConeBeam, old: Orientation, new: Orientation) -> dict[str, object]:
     """The vendor's panel, where a job turns its images another way."""
     if old.transpose != new.transpose:
-        return {"detector_shape": geometry.detector_shape[::-1], "centre_px": None}
+        return {
+            "detector_shape": geometry.detector_shape[::-1],
+            "centre_px": None,
+            "roll_deg": None,
+        }
     flips = np.array([old.flip_rows != new.flip_rows, old.flip_cols != new.flip_cols])
-    centre = np.array(geometry.centre_px)
+    centre, roll, last = geometry.centre_px, geometry.roll_deg, np.add(geometry.detector_shape, -1)
     return {
-        "centre_px": np.where(flips, np.array(geometry.detector_shape) - 1 - centre, centre),
-        "roll_deg": (geometry.roll_deg or 0.0) * (-1) ** flips.sum(),
+        "centre_px": centre and np.where(flips, last - centre, centre),
+        "roll_deg": roll and roll * (-1) ** flips.sum(),
     }
 
 
@@ -174,14 +178,3 @@ def _pose(keys: ScanKeys) -> tuple[Pose | None, bool]:
         if pose.rotation is None and "translation_mm" not in pose.model_fields_set:
             raise InputError("Give euler_deg or rotation, or leave pose out to have it found.")
         return Pose(pose.rotation, pose.translation_mm), pose.refine
-
-
-def _check_panel(info: ScanInfo) -> None:
-    images = info.images
-    rows, cols = images.orientation.shape(info.geometry.detector_shape)
-    for key, frames in (("images", images.views), ("flat", images.flat), ("dark", images.dark)):
-        if frames and frames[0].shape != (rows, cols):
-            raise InputError(
-                f"{key}: {frames[0]} has {frames[0].shape[0]} x {frames[0].shape[1]} pixels, but "
-                f"the scan has {rows} x {cols}. Use images of the same binning and crop."
-            )

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from itertools import pairwise
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 from mpf_gpu.errors import InputError, warn
 
@@ -27,6 +27,12 @@ def listing(folder: Path) -> list[Path]:
         return []
     found = (path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
     return sorted(found, key=str)
+
+
+def named(folder: Path, name: str) -> Path | None:
+    """What the folder holds under the last part of a path from a scanner's file, in any case."""
+    name = folded(PureWindowsPath(name).name)
+    return next((path for path in listing(folder) if folded(path.name) == name), None)
 
 
 def find(folder: Path, pattern: str) -> list[Path]:

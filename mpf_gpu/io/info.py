@@ -6,6 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from mpf_gpu.errors import InputError
 from mpf_gpu.geometry import ConeBeam, Grid, Pose
 from mpf_gpu.io.frames import Frame
 
@@ -23,6 +24,13 @@ class Orientation:
         image = image.T if self.transpose else image
         return image[:: -1 if self.flip_rows else 1, :: -1 if self.flip_cols else 1]
 
+    def then(self, after: "Orientation") -> "Orientation":
+        """This turn, followed by another."""
+        rows, cols = (self.flip_rows, self.flip_cols)[:: -1 if after.transpose else 1]
+        return Orientation(
+            self.transpose != after.transpose, rows != after.flip_rows, cols != after.flip_cols
+        )
+
     def shape(self, shape: tuple[int, int]) -> tuple[int, int]:
         """The turned shape of a stored image, or the stored shape of a turned one."""
         return shape[::-1] if self.transpose else shape
@@ -35,6 +43,7 @@ class Images:
     Attributes:
         air: The count in air, with the dark still in it.
         defects: The (row, col) of the pixels that the vendor lists as bad, as stored.
+        fractions: Whether floats are fractions of full scale, and whole numbers counts.
     """
 
     views: tuple[Frame, ...] = ()
@@ -44,6 +53,7 @@ class Images:
     line_integrals: bool = False
     orientation: Orientation = field(default_factory=Orientation)
     defects: tuple[tuple[int, int], ...] = ()
+    fractions: bool = False
 
 
 @dataclass(frozen=True)
@@ -73,3 +83,15 @@ class JobInfo:
     scans: tuple[ScanInfo, ...]
     grid: Grid | None = None
     path: Path | None = None
+
+
+def check_panel(info: ScanInfo) -> None:
+    """Refuse images that are not of the panel's size."""
+    images = info.images
+    rows, cols = images.orientation.shape(info.geometry.detector_shape)
+    for key, frames in (("images", images.views), ("flat", images.flat), ("dark", images.dark)):
+        if frames and frames[0].shape != (rows, cols):
+            raise InputError(
+                f"{key}: {frames[0]} has {frames[0].shape[0]} x {frames[0].shape[1]} pixels, but "
+                f"the scan has {rows} x {cols}. Use images of the same binning and crop."
+            )
