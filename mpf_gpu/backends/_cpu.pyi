@@ -15,3 +15,13 @@ def project_forward(
 def project_back(
     angles_rad: Array, lengths: Sequence[float], support: Array | None, rays: Array, out: Array, /
 ) -> None: ...
+def bm4d_stage(
+    noisy: Array,
+    pilot: Array | None,
+    out: Array,
+    sigma: float,
+    search: int,
+    known: Array | None,
+    found: Array | None,
+    /,
+) -> None: ...

@@ -1,0 +1,83 @@
+"""BM4D: ours, and the `bm4d` package of Tampere University."""
+
+from collections.abc import Iterator
+from types import ModuleType
+
+import numpy as np
+
+from mpf_gpu.backends import Backend, select_backend
+from mpf_gpu.backends.bm4d import SIDE, TILE
+from mpf_gpu.backends.selection import placed_like
+from mpf_gpu.errors import InputError
+from mpf_gpu.geometry import Array
+from mpf_gpu.geometry.checks import numbers
+from mpf_gpu.operators.arrays import to_device
+
+SEARCH = 5
+# The package needs room for a group of its blocks, which have up to five voxels a side.
+_TAMPERE_LEAST_SIDE = 8
+
+
+def bm4d(volume: Array, sigma: float, *, device: str = "auto") -> Array:
+    """Remove white noise from a volume, by both stages of BM4D (Maggioni et al., 2013).
+
+    Args:
+        volume: A 3D array of any shape and scale.
+        sigma: The noise's standard deviation, in the volume's units. 0 gives a copy.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+
+    Returns:
+        A new float32 volume: NumPy for NumPy, and CuPy for CuPy.
+    """
+    sigma = float(numbers("sigma", sigma, ()))
+    if sigma < 0:
+        raise InputError(f"sigma is a standard deviation, and must be 0 or more, not {sigma:g}.")
+    backend = select_backend(device, volume)
+    with backend.active():
+        result, _ = backend.bm4d(to_device(backend, "volume", volume), sigma, SEARCH)
+        return placed_like(result, volume)
+
+
+def bm4d_slabs(depth: int, planes: int, search: int) -> Iterator[tuple[slice, slice]]:
+    """Cut `depth` planes into slabs that can be denoised apart, to the same bits as the whole.
+
+    Yields the planes to read, and those of that slab's result to keep, which tile the volume.
+    About `planes` are kept of each; each reads a halo of 10 to 48 more on either side.
+    """
+    # In each stage, a voxel's groups reach this far.
+    halo = 2 * (2 * search + SIDE - 1)
+    planes = max(planes // TILE, 1) * TILE
+    for start in range(0, depth, planes):
+        first = max(start - halo, 0) // TILE * TILE
+        stop = min(start + planes, depth)
+        yield slice(first, min(stop + halo, depth)), slice(start - first, stop - first)
+
+
+def require_tampere() -> ModuleType:
+    """The `bm4d` package, or an error that says how to get it."""
+    try:
+        import bm4d as package
+    except (ImportError, OSError) as error:
+        raise InputError(
+            f'The denoiser "bm4d-tampere" needs the bm4d package ({error}). Its licence allows '
+            'non-commercial use only. Run pip install "mpf-gpu[bm4d]", or use the denoiser "bm4d".'
+        ) from error
+    module: ModuleType = package
+    return module
+
+
+def tampere_bm4d(backend: Backend, volume: Array, sigma: float) -> Array:
+    """The `bm4d` package's normal profile, which runs on the host whatever the device."""
+    package = require_tampere()
+    low, high = float(volume.min()), float(volume.max())
+    if sigma == 0 or low == high:
+        return volume.copy()
+    # It is made for data from 0 to 1, and goes wrong where sigma is far below 1e-3.
+    scale = min(high - low, 1e3 * sigma)
+    scaled = (backend.to_host(volume).astype(np.float64) - low) / scale
+    padding = [(0, max(_TAMPERE_LEAST_SIDE - n, 0)) for n in volume.shape]
+    profile = package.BM4DProfile()
+    # With more, no two runs give the same bits.
+    profile.num_threads = 1
+    result = package.bm4d(np.pad(scaled, padding, mode="symmetric"), sigma / scale, profile)
+    return backend.asarray(result[tuple(map(slice, volume.shape))] * scale + low)
