@@ -15,6 +15,7 @@ THREADS = 256
 """The block of a kernel that strides over a flat array: `kThreads` in grid.h."""
 # Enough to fill any card. It is the same on all, so that sums are made in the same order.
 _MOST_BLOCKS = 2048
+_TILE = (32, 8)
 
 _INSTALLED = Path(__file__).with_name("kernels")
 KERNELS = _INSTALLED if _INSTALLED.is_dir() else Path(__file__).parents[3] / "kernels" / "cuda"
@@ -64,6 +65,12 @@ def blocks_for(count: int, per_block: int) -> int:
 def striding_grid(count: int) -> tuple[int]:
     """The grid for blocks of `THREADS` that stride over `count` items, a few to a thread."""
     return (min(blocks_for(count, 8 * THREADS), _MOST_BLOCKS),)
+
+
+def launch_tiles(kernel: str, shape: tuple[int, ...], *args: Any) -> None:
+    """Launch a thread for each element of a 3D array, as tile.h expects."""
+    grid = (blocks_for(shape[2], _TILE[0]), blocks_for(shape[1], _TILE[1]), shape[0])
+    launch(kernel, grid, _TILE, *args)
 
 
 @functools.cache

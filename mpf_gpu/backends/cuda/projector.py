@@ -1,0 +1,133 @@
+"""ASTRA's cone-beam projectors, on CuPy's arrays with no copy."""
+
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import astra
+import astra.experimental
+import cupy
+import numpy as np
+
+from mpf_gpu.backends.cuda.launch import launch_tiles
+from mpf_gpu.backends.cuda.memory import make_room, out_of_memory
+from mpf_gpu.errors import DeviceError
+from mpf_gpu.geometry import Array, ConeBeam, Grid
+from mpf_gpu.geometry.cone_beam import centre_px, pixel_at_axis_mm, view_vectors
+
+# ASTRA copies its whole input to a texture and never splits an array that is on the card.
+_BATCH_RAYS = 1 << 26
+_BATCH_VIEWS = 1024
+_TEXTURE_EDGE = 16384
+# Its choice of card belongs to the process, and its geometry lies in unguarded constant memory.
+_ASTRA_LOCK = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class AstraPair:
+    """A `ProjectorPair` whose sinograms are `[row, view, col]`. It holds nothing of ASTRA's."""
+
+    geometry: ConeBeam
+    grid: Grid
+    support: Array | None
+
+    def __post_init__(self) -> None:
+        if (edge := max(*self.grid.shape, *self.geometry.detector_shape)) > _TEXTURE_EDGE:
+            raise DeviceError(
+                f"A card projects at most {_TEXTURE_EDGE} voxels or pixels along an axis, not "
+                f'{edge}. Bin the scans, or use device "cpu".'
+            )
+
+    def pack(self, projections: Array) -> Array:
+        """A new sinogram from `[view, row, col]`."""
+        return projections.transpose(1, 0, 2).astype(np.float32, order="C")
+
+    def unpack(self, sinogram: Array) -> Array:
+        """A new `[view, row, col]` array from a sinogram."""
+        return self.pack(sinogram)
+
+    def forward(self, volume: Array) -> Array:
+        """The sinogram of line integrals through the part of `volume` inside the support."""
+        volume = cupy.ascontiguousarray(volume if self.support is None else volume * self.support)
+        views, rows, cols = self.geometry.projections_shape
+        sinogram = cupy.empty((rows, views, cols), np.float32)
+        make_room(volume.nbytes)
+        self._run(_project, volume, sinogram, slice(None))
+        return sinogram
+
+    def back(self, sinogram: Array) -> Array:
+        """Near the transpose of `forward`, and on its scale. FDK uses it too: ASTRA's own FDK
+        overwrites its input, and assumes an upright panel and even steps.
+        """
+        geometry, sinogram = self.geometry, cupy.ascontiguousarray(sinogram)
+        pitch = geometry.pixel_mm / geometry.source_detector_mm
+        shadow = max(self.grid.voxel_mm / pixel_at_axis_mm(geometry), 1.0)
+        rows, _, cols = sinogram.shape
+        volume = cupy.zeros(self.grid.shape, np.float32)
+        for views in view_batches(geometry):
+            batch = cupy.empty((rows, views.stop - views.start, cols), np.float32)
+            launch_tiles(
+                "spread.cu:spread_rays",
+                batch.shape,
+                *(sinogram, *sinogram.shape, views.start, *centre_px(geometry), pitch, shadow),
+                *(batch, batch.shape[1]),
+            )
+            make_room(batch.nbytes)
+            self._run(astra.experimental.accumulate_BP, volume, batch, views)
+            del batch
+        if self.support is not None:
+            volume *= self.support
+        return volume
+
+    def _run(
+        self, call: Callable[[int, int, int], None], volume: Array, sinogram: Array, views: slice
+    ) -> None:
+        box, beam = volume_geometry(self.grid), projection_geometry(self.geometry, views)
+        # One ray to a pixel would pass between the voxels of a finer grid.
+        rays = max(round(pixel_at_axis_mm(self.geometry) / self.grid.voxel_mm), 1)
+        card = volume.device.id
+        with _ASTRA_LOCK, cupy.cuda.Device(card), ExitStack() as cleanup:
+            # ASTRA runs on a stream of its own, and never asks where an array lies.
+            cupy.cuda.get_current_stream().synchronize()
+            astra.set_gpu_index(card)
+            projector = astra.create_projector("cuda3d", beam, box, {"DetectorSuperSampling": rays})
+            cleanup.callback(astra.projector3d.delete, projector)
+            links = []
+            for kind, layout, array in (("-vol", box, volume), ("-sino", beam, sinogram)):
+                links.append(astra.data3d.link(kind, layout, array))
+                cleanup.callback(astra.data3d.delete, links[-1])
+            try:
+                call(projector, *links)
+            except astra.log.AstraError as error:
+                raise out_of_memory(card, f"ASTRA failed ({error}), most likely because") from error
+
+
+def view_batches(geometry: ConeBeam) -> list[slice]:
+    """Runs of views whose rays take little memory."""
+    views, rows, cols = geometry.projections_shape
+    step = min(max(_BATCH_RAYS // (rows * cols), 1), _BATCH_VIEWS)
+    return [slice(first, min(first + step, views)) for first in range(0, views, step)]
+
+
+def volume_geometry(grid: Grid) -> Any:
+    """ASTRA takes the counts as y, x, z, but the outer edges as x, y, z."""
+    nz, ny, nx = grid.shape
+    low = grid.origin_mm - grid.voxel_mm / 2
+    edges = np.column_stack([low, low + grid.voxel_mm * np.array([nx, ny, nz])])
+    return astra.create_vol_geom(ny, nx, nz, *edges.ravel().tolist())
+
+
+def projection_geometry(geometry: ConeBeam, views: slice = slice(None)) -> Any:
+    """ASTRA places a panel by its middle."""
+    rows, cols = geometry.detector_shape
+    source, first, col_step, row_step = view_vectors(geometry)
+    middle = first + (cols - 1) / 2 * col_step + (rows - 1) / 2 * row_step
+    vectors = np.hstack([source, middle, col_step, row_step])
+    return astra.create_proj_geom("cone_vec", rows, cols, vectors[views])
+
+
+def _project(projector: int, volume: int, sinogram: int) -> None:
+    # `direct_FP` and `direct_BP` are shorter, but return as if all were well when CUDA fails.
+    astra.experimental.do_composite_FP(projector, [volume], [sinogram])

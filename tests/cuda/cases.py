@@ -1,0 +1,33 @@
+"""Small, awkward inputs that the tests here share."""
+
+import numpy as np
+
+from mpf_gpu import ConeBeam, Grid
+from mpf_gpu.geometry.grid import axes_mm
+
+GRID = Grid((11, 13, 35), 0.5, (0.7, -0.4, 0.3))
+
+
+def beam(ratio=1.0, views=12, field_mm=(11.0, 27.0), roll_deg=2.0):
+    """A wide cone on a shifted, rolled panel, whose pixel at the axis is `ratio` voxels of GRID."""
+    shape = [int(mm / (0.5 * ratio)) | 1 for mm in field_mm]
+    angles = 7 + np.arange(views) * 360 / views
+    centre = (shape[0] / 2 - 1.2, shape[1] / 2 + 0.8)
+    return ConeBeam(40, 100, 0.5 * ratio * 2.5, shape, angles, centre, roll_deg)
+
+
+def blob(grid, centre_mm, width_mm):
+    """A Gaussian, on which every sound projector agrees."""
+    z, y, x = np.meshgrid(*axes_mm(grid), indexing="ij")
+    squared = (x - centre_mm[0]) ** 2 + (y - centre_mm[1]) ** 2 + (z - centre_mm[2]) ** 2
+    return np.exp(-squared / (2 * width_mm**2)).astype(np.float32)
+
+
+def noise(seed, *shape):
+    return np.random.default_rng(seed).standard_normal(shape, np.float32)
+
+
+def distance(found, wanted):
+    """The norm of the difference, over the norm of `wanted`."""
+    assert found.shape == wanted.shape
+    return np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
