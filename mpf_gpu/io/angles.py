@@ -34,6 +34,7 @@ def parse_angles(text: str, column: int | None = None) -> Floats:
     title, lines = _split_title(lines)
     if not lines:
         raise InputError("It holds no angles. Write one angle a line, in degrees.")
+    within("The number of angles", len(lines), MAX_VIEWS)
     if _RADIANS.search(title):
         raise InputError(f'Its title, "{title:.60}", says radians. Give the angles in degrees.')
     rows = _rows(lines)

@@ -1,5 +1,6 @@
 """Find files as Windows would, and put a scan's images in the order of their numbers."""
 
+import math
 import os
 import re
 import unicodedata
@@ -12,8 +13,8 @@ from pathlib import Path, PureWindowsPath
 from mpf_gpu.errors import InputError, warn
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".npy")
-_WHOLE = re.compile(r"[0-9]+")
-_DECIMAL = re.compile(r"[0-9]+(?:[.,][0-9]+)?")
+_WHOLE = re.compile(r"[-+]?[0-9]+")
+_DECIMAL = re.compile(r"[-+]?[0-9]+(?:[.,][0-9]+)?")
 
 
 def folded(name: str) -> str:
@@ -109,7 +110,9 @@ def first_gap(ordered: Sequence[Path]) -> str | None:
     k = next(k for k, other in enumerate(steps) if other != step)
     before, after = (list(_WHOLE.finditer(_stem(path))) for path in ordered[k : k + 2])
     field = next(a for a, b in zip(before, after, strict=False) if int(a[0]) != int(b[0]))
-    number = str(int(field[0]) + int(step)).zfill(len(field[0]))
+    number = f"{numbers[k][0] + step:.0f}".zfill(len(field[0].lstrip("-+")))
+    if numbers[0][0] >= 0 and field[0][0] in "-+":
+        number = field[0][0] + number
     path = str(ordered[k])
     return Path(path[: field.start()] + number + path[field.end() :]).name
 
@@ -123,5 +126,10 @@ def _varying(paths: Sequence[Path], number: re.Pattern[str]) -> list[tuple[float
     rows = [[float(n.replace(",", ".")) for n in number.findall(_stem(path))] for path in paths]
     if len({len(row) for row in rows}) > 1:
         return [() for _ in rows]
-    columns = [k for k in range(len(rows[0])) if any(row[k] != rows[0][k] for row in rows)]
-    return [tuple(row[k] for k in columns) for row in rows]
+    # A hyphen is a minus sign only if some of the names lack it.
+    columns = [
+        column if max(math.copysign(1, n) for n in column) > 0 else [-n for n in column]
+        for column in zip(*rows, strict=True)
+        if len(set(column)) > 1
+    ]
+    return [tuple(column[k] for column in columns) for k in range(len(rows))]

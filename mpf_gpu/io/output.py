@@ -17,7 +17,7 @@ from mpf_gpu.io.volumes import is_ours
 # It is the first to go and the last to come, so it only ever stands beside a whole result.
 _RECORD = "result.json"
 _VOLUMES = ("volume.tif", "volume.nrrd", "confidence.tif", "confidence.nrrd")
-_RESULT = (_RECORD, "report.html", *_VOLUMES)
+_RESULT = (_RECORD, "report.html", "before-after.png", *_VOLUMES)
 _STAGING = ".mpf-gpu-partial"
 
 

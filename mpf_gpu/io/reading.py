@@ -1,7 +1,6 @@
 """Read a scan's views on several threads, straight into their binned place."""
 
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -10,6 +9,7 @@ import numpy as np
 import psutil
 from numpy.typing import NDArray
 
+from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.errors import InputError, warn
 from mpf_gpu.geometry import ConeBeam, Scan
 from mpf_gpu.geometry.cone_beam import binned, centre_px
@@ -27,13 +27,17 @@ _MOST_THREADS = 8
 def check_fits_in_memory(scans: Sequence[ScanInfo]) -> None:
     """Refuse scans whose binned line integrals this machine cannot hold."""
     needed = sum(4 * math.prod(binned(s.geometry, s.binning).projections_shape) for s in scans)
-    free = psutil.virtual_memory().available
+    free = _free_bytes()
     if needed > free:
         enough = math.ceil(max(s.binning for s in scans) * math.sqrt(2 * needed / free))
         raise InputError(
             f"The projections need {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB of memory is "
             f"free. Bin them, with --bin {enough} or more."
         )
+
+
+def _free_bytes() -> int:
+    return int(psutil.virtual_memory().available)
 
 
 def read_scan(info: ScanInfo, name: str, progress: Progress) -> Scan:
@@ -55,7 +59,7 @@ def read_scan(info: ScanInfo, name: str, progress: Progress) -> Scan:
     for done, _ in enumerate(_each(read, len(frames), mended.size), start=1):
         progress(stage, done, len(frames))
     _check_views(projections, uniform, frames, info.images.line_integrals)
-    if count := np.count_nonzero(mended):
+    if count := int(np.count_nonzero(mended)):
         warn(
             f"In {name}, {count} bad pixel{'s' * (count > 1)} of the detector (dead, hot, not a "
             f"number or listed as defective) {'were' if count > 1 else 'was'} mended from the "
@@ -76,7 +80,7 @@ def _each(work: Callable[[int], None], count: int, pixels: int) -> Iterator[None
     if pixels < _THREADED_PIXELS:
         yield from map(work, range(count))
         return
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    pool = ThreadPoolExecutor(min(CpuBackend().threads, _MOST_THREADS))
     try:
         yield from pool.map(work, range(count))
     finally:

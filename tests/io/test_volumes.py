@@ -1,5 +1,3 @@
-import tracemalloc
-
 import numpy as np
 import pytest
 import SimpleITK
@@ -8,6 +6,7 @@ import tifffile
 from mpf_gpu import Grid, InputError
 from mpf_gpu.io import volumes
 from mpf_gpu.io.volumes import write_nrrd, write_tiff
+from tests.io.scans import with_peak_bytes
 
 GRID = Grid((5, 6, 7), 0.0131, (1.5, -2.25, 30))
 VOLUME = np.random.default_rng(0).random(GRID.shape, np.float32)
@@ -30,7 +29,9 @@ def test_itk_finds_each_voxel_of_an_nrrd_in_its_place(tmp_path):
     assert np.array_equal(SimpleITK.GetArrayFromImage(image), VOLUME)
     assert image.GetSpacing() == pytest.approx([0.0131] * 3)
     assert image.GetDirection() == pytest.approx(np.eye(3).ravel())
-    assert image.TransformContinuousIndexToPhysicalPoint((3, 2.5, 2)) == pytest.approx(GRID.centre_mm)
+    assert image.TransformContinuousIndexToPhysicalPoint((3, 2.5, 2)) == pytest.approx(
+        GRID.centre_mm
+    )
 
 
 def test_past_the_size_of_a_tiff_the_stack_is_laid_out_as_imagej_does(tmp_path, monkeypatch):
@@ -54,10 +55,7 @@ class TestEitherFormat:
 
     def test_no_whole_copy_is_made(self, tmp_path, write, name):
         volume = np.broadcast_to(np.float64(1), (128, 256, 256))
-        tracemalloc.start()
-        write(tmp_path / name, volume, Grid(volume.shape, 1))
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        _, peak = with_peak_bytes(lambda: write(tmp_path / name, volume, Grid(volume.shape, 1)))
         assert peak < 4 * volume.size / 4
 
     def test_a_volume_must_fit_its_grid(self, tmp_path, write, name):
