@@ -10,6 +10,10 @@ from mpf_gpu.operators.denoise import bm4d
 from mpf_gpu.operators.fdk import fdk
 from mpf_gpu.operators.projector import Projector
 from mpf_gpu.operators.resample import resample
+from mpf_gpu.pipeline.own_agents import ProximalMap, consensus
+from mpf_gpu.pipeline.own_volumes import fuse_volumes, pixel_weights
+from mpf_gpu.pipeline.reconstruct import reconstruct
+from mpf_gpu.pipeline.result import Result
 
 __version__ = "0.1.0"
 
@@ -22,10 +26,16 @@ __all__ = [
     "Job",
     "Pose",
     "Projector",
+    "ProximalMap",
+    "Result",
     "Scan",
     "bm4d",
+    "consensus",
     "fdk",
+    "fuse_volumes",
     "load_job",
     "load_scan",
+    "pixel_weights",
+    "reconstruct",
     "resample",
 ]

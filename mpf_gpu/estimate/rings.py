@@ -12,9 +12,9 @@ import numpy as np
 from scipy import ndimage
 
 from mpf_gpu.backends.protocol import Backend
-from mpf_gpu.operators.binning import mean_view
 from mpf_gpu.geometry import Array, ConeBeam
 from mpf_gpu.geometry.cone_beam import centre_px
+from mpf_gpu.operators.binning import mean_view
 from mpf_gpu.operators.orbit import spread_views
 
 _SECTORS = 4
@@ -28,7 +28,7 @@ _FAINTEST = 1e-4
 
 
 def remove_rings(backend: Backend, projections: Array, geometry: ConeBeam) -> tuple[Array, bool]:
-    """A copy without the fixed pattern and `True`, or the array itself and `False` if it has none."""
+    """A copy without the fixed pattern and `True`, or, with none, the array itself and `False`."""
     views = spread_views(geometry.angles_deg, _MOST_VIEWS)
     if len(views) < 4 * _SECTORS or min(geometry.detector_shape) < 2:
         return projections, False

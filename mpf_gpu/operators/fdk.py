@@ -5,14 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpf_gpu.backends.protocol import Backend
+from mpf_gpu.backends import Backend, select_backend
+from mpf_gpu.backends.selection import placed_like
 from mpf_gpu.geometry import Array, ConeBeam, Grid, Scan
 from mpf_gpu.geometry.checks import Floats
-from mpf_gpu.geometry.cone_beam import centre_px, pixel_at_axis_mm
+from mpf_gpu.geometry.cone_beam import centre_px, check_source_is_outside, pixel_at_axis_mm
 from mpf_gpu.geometry.grid import corners_mm
+from mpf_gpu.operators.arrays import of_type
+from mpf_gpu.operators.bad_pixels import mend_bad_pixels
 from mpf_gpu.operators.chunks import even_slices, small_slices
 from mpf_gpu.operators.orbit import orbit_of
 from mpf_gpu.operators.redundancy import offset_panel_weights, reaches_px, short_scan_weights
+from mpf_gpu.operators.scan_checks import check_scan
 from mpf_gpu.operators.truncation import continuation, truncated_sides
 from mpf_gpu.operators.upright import upright, upright_geometry
 
@@ -24,13 +28,31 @@ _OFFSET_OPENING_DEG = 60.0
 
 @dataclass(frozen=True)
 class _Plan:
-    """An upright panel, widened by `margins` columns, and the weight of each `[view, col]` on it."""
+    """An upright panel, widened by `margins` columns, and the weight of each `[view, col]`."""
 
     geometry: ConeBeam
     margins: tuple[int, int]
     continued: tuple[int, int]
     """How many columns of each margin carry on a truncated shadow."""
     weights: Floats
+
+
+def fdk(scan: Scan, grid: Grid, *, device: str = "auto") -> Array:
+    """The scan's attenuation in 1/mm, `[z, y, x]` on a grid in the scan's own frame.
+
+    The angles may be any, in any order. A short scan, an offset panel and a part that is wider than
+    the panel are told from the data. Nothing is calibrated: where `centre_px` or `roll_deg` is
+    `None`, the panel is taken to be centred and level.
+    """
+    geometry = of_type("scan", scan, Scan).geometry
+    check_source_is_outside(geometry, of_type("grid", grid, Grid))
+    name = scan.name or "The scan"
+    backend = select_backend(device, scan.projections)
+    with backend.active():
+        projections = mend_bad_pixels(backend, backend.asarray(scan.projections), name)
+        check_scan(backend, projections, geometry, name)
+        volume = filtered_back_projection(backend, projections, geometry, grid)
+        return placed_like(volume, scan.projections)
 
 
 def filtered_back_projection(
@@ -146,7 +168,7 @@ def _cosines(backend: Backend, geometry: ConeBeam) -> Array:
 
 
 def _ramp(cols: int) -> Floats:
-    """The response of the band-limited ramp for pixels of width 1. Made in space, it has no bias."""
+    """The band-limited ramp's response for pixels of width 1. Made in space, it has no bias."""
     size = 1 << (2 * cols - 1).bit_length()
     lag = np.minimum(np.arange(size), size - np.arange(size))
     kernel = np.where(lag % 2, -1 / (np.pi * np.maximum(lag, 1)) ** 2, 0.0)
