@@ -49,7 +49,9 @@ def axes_mm(grid: Grid) -> tuple[Floats, Floats, Floats]:
 def corners_mm(grid: Grid) -> Floats:
     """The eight outer corners, each as (x, y, z)."""
     half = np.array(grid.shape[::-1]) * grid.voxel_mm / 2
-    return np.array(grid.centre_mm) + half * np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
+    return np.array(grid.centre_mm) + half * np.array(
+        list(itertools.product((-1.0, 1.0), repeat=3))
+    )
 
 
 def cropped(grid: Grid, box: tuple[slice, ...]) -> Grid:
@@ -57,6 +59,11 @@ def cropped(grid: Grid, box: tuple[slice, ...]) -> Grid:
     start, stop = np.array([(s.start, s.stop) for s in box]).T
     centre = grid.origin_mm + (start + stop - 1)[::-1] / 2 * grid.voxel_mm
     return Grid(stop - start, grid.voxel_mm, centre)
+
+
+def coarsened(grid: Grid, factor: int) -> Grid:
+    """A grid around the same box, in voxels `factor` times as wide."""
+    return Grid([math.ceil(n / factor) for n in grid.shape], factor * grid.voxel_mm, grid.centre_mm)
 
 
 def enclosing(points_mm: Floats, voxel_mm: float) -> Grid:

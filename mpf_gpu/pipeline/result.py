@@ -17,12 +17,13 @@ class Result:
         poses: As given or found.
         verdicts: How each pose was come by, and how well it fits.
         geometries: As calibrated, in the pixels of each scan's projections.
-        pixel_weights: `[scan, z, y, x]`, summing to 1; `None` for a method that has none.
+        pixel_weights: `[scan, z, y, x]`, summing to 1: each pose's say in each voxel.
         confidence: From 0 to 1, how well rays that miss the metal cover each voxel, over all
             poses; `None` for a method that does not look for metal.
         history: For each outer iteration: `iteration`, `residual` (how far the agents are from
             agreeing), `change` (of the estimate), both relative, and `seconds`.
         settings: Every setting, given or chosen, as plain values.
+        seconds: The time to `estimate` (calibrate, register, find the grid) and to `solve`.
         warnings: The doubts that were raised on the way.
         previews: Each scan's own FDK, moved to the common frame, in NumPy on `preview_grid`.
         preview_unseen: On `preview_grid`, true where no pose had the voxel in all its views.
@@ -34,10 +35,11 @@ class Result:
     poses: list[Pose]
     verdicts: list[Verdict]
     geometries: list[ConeBeam] = field(repr=False)
-    pixel_weights: Array | None = field(repr=False)
+    pixel_weights: Array = field(repr=False)
     confidence: Array | None = field(repr=False)
     history: list[dict[str, float]] = field(repr=False)
     settings: dict[str, Any]
+    seconds: dict[str, float] = field(default_factory=dict, repr=False)
     warnings: list[str]
     previews: list[Array] = field(repr=False)
     preview_grid: Grid = field(repr=False)

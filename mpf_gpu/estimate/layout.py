@@ -1,0 +1,124 @@
+"""The grids: the default one for the result, and the smaller ones on which the work is done."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.errors import InputError
+from mpf_gpu.estimate.hull import Hull
+from mpf_gpu.estimate.levels import host_level
+from mpf_gpu.fusion.frame import Frame, on_lattice, own_grid
+from mpf_gpu.geometry import Array, Grid, Pose, Scan
+from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.geometry.cone_beam import pixel_at_axis_mm
+from mpf_gpu.geometry.grid import corners_mm, cropped, enclosing
+from mpf_gpu.operators.field_of_view import seen_share
+from mpf_gpu.operators.masks import bounds, grown, moved_share
+from mpf_gpu.operators.resample import move
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where the work is done.
+
+    Attributes:
+        grid: The result's.
+        common: A box of the same voxels around the whole part, since rays cross all of it.
+        support: The voxels of `common` that no pose shows to be air.
+        frames: One for each scan.
+    """
+
+    grid: Grid
+    common: Grid
+    support: Array
+    frames: list[Frame]
+
+
+def lay_out(
+    backend: Backend, scans: Sequence[Scan], poses: Sequence[Pose], grid: Grid | None
+) -> Layout:
+    """Find the part. With no `grid`, take the finest voxel, and crop to the part with a margin."""
+    hulls = [Hull(backend, scan) for scan in scans]
+    coarse, shared, part = _survey(backend, scans, poses, hulls)
+    part_mm = _corners(backend, part, coarse)
+    if grid is None:
+        voxel = min(pixel_at_axis_mm(scan.geometry) for scan in scans)
+        box = enclosing(part_mm, voxel)
+        grid = Grid(np.array(box.shape) + 2 * (3 + max(box.shape) // 50), voxel, box.centre_mm)
+    shared = grown(shared)
+    wanted = np.vstack([corners_mm(grid), corners_mm(on_lattice(part_mm, grid, 3))])
+    held = np.clip(_corners(backend, shared, coarse), wanted.min(axis=0), wanted.max(axis=0))
+    common = on_lattice(held, grid)
+    support = moved_share(backend, shared, Pose(), coarse, common) > 0.3
+    shared &= moved_share(backend, support, Pose(), common, coarse) > 0
+    frames = [
+        _frame(backend, hull, pose, common, support, shared, coarse)
+        for hull, pose in zip(hulls, poses, strict=True)
+    ]
+    return Layout(grid, common, support, frames)
+
+
+def _survey(
+    backend: Backend, scans: Sequence[Scan], poses: Sequence[Pose], hulls: Sequence[Hull]
+) -> tuple[Grid, Array, Array]:
+    """A coarse common grid, the voxels that all poses leave room for, and those of the part."""
+    reach = [
+        pose.inverse().apply(_corners(backend, hull.filled, hull.grid))
+        for hull, pose in zip(hulls, poses, strict=True)
+    ]
+    coarse = enclosing(np.vstack(reach), max(hull.grid.voxel_mm for hull in hulls))
+    coarse = on_lattice(corners_mm(coarse), coarse, 2)
+    total, weight, best, air, filled = backend.xp.zeros((5, *coarse.shape), np.float32)
+    for scan, pose, hull in zip(scans, poses, hulls, strict=True):
+        seen = seen_share(backend, scan.geometry, coarse, pose)
+        total += seen * move(backend, hull.volume, pose.inverse(), hull.grid, coarse, 1)
+        weight += seen
+        best = backend.xp.maximum(best, seen)
+        air += moved_share(backend, hull.air, pose.inverse(), hull.grid, coarse) > 0.7
+        filled += moved_share(backend, hull.filled, pose.inverse(), hull.grid, coarse)
+    shared = (air == 0) & (filled > 0.2) & (best > 0.3)
+    volume = total * shared / (weight + 1e-6)
+    part = volume > host_level(backend, volume, coarse.voxel_mm) / 5
+    if float(best.max()) > 0.95:
+        # Beyond the fully seen voxels an FDK is mostly smear, so the part must go on from them.
+        part &= grown(part & (best > 0.95), 2)
+    return coarse, shared, part
+
+
+def _frame(
+    backend: Backend,
+    hull: Hull,
+    pose: Pose,
+    common: Grid,
+    support: Array,
+    shared: Array,
+    coarse: Grid,
+) -> Frame:
+    held = moved_share(backend, shared, pose, coarse, hull.grid) > 0.1
+    # The common support may reach beyond this scan's field, so it is boxed on a grid of its own.
+    turned = own_grid(pose, coarse)
+    points = _corners(backend, moved_share(backend, shared, pose, coarse, turned) > 0.1, turned)
+    ends = pose.apply(corners_mm(common))
+    points = np.clip(points, ends.min(axis=0), ends.max(axis=0))
+    alone = hull.unexplained(held) is not None
+    if alone:
+        extra = grown(hull.filled)
+        points = np.vstack([points, _corners(backend, extra, hull.grid)])
+    grid = own_grid(pose, common, points)
+    share = moved_share(backend, support, pose, common, grid)
+    if not alone:
+        return Frame(pose, common, grid, share > 0.01)
+    own = (share > 0.01) | (moved_share(backend, extra, Pose(), hull.grid, grid) > 0.3)
+    return Frame(pose, common, grid, own, own & (share < 0.99))
+
+
+def _corners(backend: Backend, mask: Array, grid: Grid) -> Floats:
+    box = bounds(backend, mask)
+    if box is None:
+        raise InputError(
+            "The scans show no part, or none in the same place. Check that they hold line "
+            "integrals, that the flat is right, and any poses that are given."
+        )
+    return corners_mm(cropped(grid, box))

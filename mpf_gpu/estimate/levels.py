@@ -1,0 +1,65 @@
+"""The host's attenuation and the noise, from which every threshold follows."""
+
+import numpy as np
+from scipy import ndimage, signal
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.geometry import Array
+from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.operators.sampling import sample
+
+_BINS_PER_E = 40
+# Foam and tape are both see-through and light beside the part that they hold.
+_SEE_THROUGH, _LIGHT = 0.2, 0.3
+
+
+def noise_level(backend: Backend, array: Array, where: Array | None = None) -> float:
+    """The deviation of the noise, from the finest detail of a few planes, where edges are rare."""
+    planes = slice(None, None, max(len(array) // 16, 1))
+    a = array[planes]
+    detail = a[:, 1:, 1:] - a[:, :-1, 1:] - a[:, 1:, :-1] + a[:, :-1, :-1]
+    if where is not None:
+        detail = detail[where[planes, 1:, 1:]]
+    if not detail.size:
+        return 0.0
+    return float(np.median(np.abs(sample(backend, detail, 50_000)))) / (2 * 0.6745)
+
+
+def host_level(backend: Backend, volume: Array, voxel_mm: float) -> float:
+    """The attenuation of the material that most of the part is made of; 0 if there is none."""
+    brightest = float(volume.max())
+    if brightest <= 0:
+        return 0.0
+    noise = noise_level(backend, volume, volume != 0)
+    while True:
+        values = sample(backend, volume)
+        values = values[values > max(2 * noise, 1e-4 * brightest)]
+        # Noise that rivals the host hides its peak.
+        if min(volume.shape) < 24 or (values.size and noise < 0.12 * np.median(values)):
+            break
+        volume, voxel_mm, noise = _halved(volume), 2 * voxel_mm, noise / 2.5
+    if not values.size:
+        return brightest
+    levels, shares = _peaks(values)
+    volumes_mm3 = shares * volume.size * voxel_mm**3 * values.size / sample(backend, volume).size
+    masses = levels * volumes_mm3
+    fixture = (levels * np.cbrt(volumes_mm3) < _SEE_THROUGH) & (masses < _LIGHT * masses.max())
+    return float(levels[np.argmax(np.where(fixture, 0, shares))])
+
+
+def _peaks(values: Floats) -> tuple[Floats, Floats]:
+    """The levels at which values gather, and the share of the values near each."""
+    logs = np.log(values)
+    edges = np.arange(logs.min() - 0.5, logs.max() + 0.5, 1 / _BINS_PER_E)
+    density = ndimage.gaussian_filter1d(np.histogram(logs, edges)[0].astype(float), 3.0)
+    found, facts = signal.find_peaks(density, prominence=0)
+    found = found[facts["prominences"] > 0.3 * density[found]]
+    near = [values[np.abs(logs - edges[peak]) < 0.2] for peak in found]
+    return np.array([np.median(n) for n in near]), np.array([n.size / values.size for n in near])
+
+
+def _halved(volume: Array) -> Array:
+    z, y, x = (n // 2 * 2 for n in volume.shape)
+    volume = volume[0:z:2] + volume[1:z:2]
+    volume = volume[:, 0:y:2] + volume[:, 1:y:2]
+    return (volume[:, :, 0:x:2] + volume[:, :, 1:x:2]) / 8

@@ -1,0 +1,64 @@
+"""Multi-agent consensus equilibrium, by Mann iteration."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.geometry import Array
+
+Agent = Callable[[Array], Array]
+"""Takes a volume in the common frame, leaves it unchanged, and returns a better one."""
+
+Map = Callable[..., Iterable[Any]]
+"""The built-in `map`, or an executor's, to run the agents side by side."""
+
+
+class Consensus:
+    """Drives the scans' agents and a prior, the last of `agents`, towards one volume.
+
+    `inputs`, `estimate` and `history` are all of its state.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        agents: Sequence[Agent],
+        start: Array,
+        weights: Array | None,
+        beta: float,
+        rho: float,
+    ) -> None:
+        self.backend, self.agents = backend, agents
+        self.weights, self.beta, self.rho = weights, beta, rho
+        self.inputs = backend.xp.stack([start] * len(agents))
+        self.estimate = start
+        self.history: list[dict[str, float]] = []
+
+    def step(self, each: Map = map) -> None:
+        """x_k = F_k(w_k);  z = mean(2x - w);  w_k += 2ρ (z - x_k);  the estimate is mean(x)."""
+        began, xp = time.perf_counter(), self.backend.xp
+        outputs = xp.empty_like(self.inputs)
+        for k, x in enumerate(each(lambda agent, w: agent(w), self.agents, self.inputs)):
+            outputs[k] = x
+        estimate, gap, size = self.backend.mann_update(
+            self.inputs, outputs, self.weights, self.beta, self.rho
+        )
+        change = xp.subtract(estimate, self.estimate, out=outputs[0])
+        moved = xp.square(change, out=change).sum(dtype=xp.float64)
+        self.estimate, size = estimate, float(size) or 1.0
+        self.history.append(
+            {
+                "iteration": len(self.history) + 1,
+                "residual": math.sqrt(float(gap) / size),
+                "change": math.sqrt(float(moved) / size),
+                "seconds": time.perf_counter() - began,
+            }
+        )
+
+    def finished(self, most: int, tolerance: float) -> bool:
+        """After `most` steps, or once the agents agree and the estimate rests, to `tolerance`."""
+        if len(self.history) >= most:
+            return True
+        return any(max(last["residual"], last["change"]) < tolerance for last in self.history[-1:])

@@ -1,0 +1,87 @@
+"""How well rays that miss the metal cover each voxel.
+
+An edge shows only to rays that graze it. So a voxel's coverage is the share of the planes through
+it that hold a clean ray of some pose. A circular scan puts one line in each plane.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.fusion.frame import Frame
+from mpf_gpu.geometry import Array, ConeBeam, Grid, Pose
+from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.geometry.grid import coarsened
+from mpf_gpu.operators.resample import move
+
+_SECTORS, _VIEWS_A_SECTOR, _PLANES = 12, 3, 48
+_MOST_VOXELS = 400_000
+
+
+def half_sphere(count: int) -> Floats:
+    """Unit vectors (x, y, z) with z above 0, evenly spread."""
+    z = (np.arange(count) + 0.5) / count
+    turn = np.arange(count) * math.pi * (3 - math.sqrt(5))
+    return np.column_stack([np.sqrt(1 - z * z) * f(turn) for f in (np.cos, np.sin)] + [z])
+
+
+def coverage(
+    backend: Backend,
+    metal: Array,
+    grid: Grid,
+    geometries: Sequence[ConeBeam],
+    frames: Sequence[Frame],
+) -> Array:
+    """From 0 to 1 on the common grid, given each voxel's share of `metal` on `grid`."""
+    common = frames[0].common
+    factor = max(2, math.ceil((common.size / _MOST_VOXELS) ** (1 / 3)))
+    coarse = coarsened(common, factor)
+    blind = [
+        _blind_sectors(backend, metal, grid, geometry, frame, coarse, factor)
+        for geometry, frame in zip(geometries, frames, strict=True)
+    ]
+    lost = backend.xp.zeros(coarse.shape, np.float32)
+    for normal in half_sphere(_PLANES):
+        in_all: Array = 1 / _PLANES
+        for sectors, frame in zip(blind, frames, strict=True):
+            x, y, _ = frame.pose.rotation @ normal
+            in_all = in_all * sectors[int(_sector(np.degrees(np.arctan2(y, x))))]
+        lost += in_all
+    covered = move(backend, lost, Pose(), coarse, common, 1)
+    return backend.xp.clip(1 - covered, 0, 1)
+
+
+def _blind_sectors(
+    backend: Backend,
+    metal: Array,
+    grid: Grid,
+    geometry: ConeBeam,
+    frame: Frame,
+    coarse: Grid,
+    factor: int,
+) -> list[Array]:
+    """For each sector of half a turn, the share of its rays that each voxel lacks."""
+    xp, own = backend.xp, coarsened(frame.grid, factor)
+    metal, box = frame.part_to_own(backend, metal, grid)
+    support, sectors, blind = metal > 0, _sector(geometry.angles_deg), []
+    for sector in range(_SECTORS):
+        angles = geometry.angles_deg[sectors == sector]
+        if not angles.size:
+            blind.append(xp.ones(coarse.shape, np.float32))
+            continue
+        angles = angles[np.argsort(angles % 180)]
+        picked = ((np.arange(_VIEWS_A_SECTOR) + 0.5) / _VIEWS_A_SECTOR * len(angles)).astype(int)
+        views = replace(geometry, angles_deg=angles[picked])
+        there, back = backend.projector(views, box, support), backend.projector(views, own)
+        clean = back.pack(xp.exp(there.unpack(there.forward(metal)) * (-2 / grid.voxel_mm)))
+        rays = back.back(xp.ones_like(clean))
+        share = back.back(clean) / (rays + 1e-6 * rays.max() + 1e-30)
+        blind.append(1 - move(backend, share, frame.pose.inverse(), own, coarse, 1))
+    return blind
+
+
+def _sector(angles_deg: Array) -> Array:
+    return (angles_deg % 180 * (_SECTORS / 180)).astype(int) % _SECTORS

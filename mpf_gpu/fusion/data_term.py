@@ -1,0 +1,63 @@
+"""One scan's share of the cost, ½ ‖y - A T x‖²_Λ."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.fusion.frame import Frame
+from mpf_gpu.geometry import Array, ConeBeam, Scan
+from mpf_gpu.geometry.cone_beam import pixel_at_axis_mm
+from mpf_gpu.operators.sampling import sample
+
+
+@dataclass(frozen=True, eq=False)
+class DataTerm:
+    """y and Λ as `[view, row, col]`, A as `geometry`, and T as `frame`.
+
+    Attributes:
+        stiffness: About the diagonal of AᵀΛA in the part, and so the natural unit of 1/σ².
+        private_start: On the frame's grid, where its private voxels start; `None` if it has none.
+    """
+
+    projections: Array
+    weights: Array
+    geometry: ConeBeam
+    frame: Frame
+    stiffness: float
+    private_start: Array | None = None
+
+
+def measured_term(
+    backend: Backend, scan: Scan, frame: Frame, private_start: Array | None = None
+) -> DataTerm:
+    """A scan as it was measured, with the user's ray weights or those of its noise."""
+    rays = scan.projections
+    weights = transmission_weights(backend, rays) if scan.weights is None else scan.weights
+    stiffness = stiffness_of(backend, rays, weights, scan.geometry, frame.grid.voxel_mm)
+    return DataTerm(rays, weights, scan.geometry, frame, stiffness, private_start)
+
+
+def transmission_weights(backend: Backend, projections: Array) -> Array:
+    """Λ = exp(-y), as the noise has it, but flattened for a part so dense that it would go unseen."""
+    values = sample(backend, projections, 50_000)
+    shaded = values[_shaded(values)]
+    weights = backend.xp.maximum(projections, 0)
+    weights *= -1 / max(float(np.median(shaded)) / 2, 1)
+    return backend.xp.exp(weights, out=weights)
+
+
+def stiffness_of(
+    backend: Backend, projections: Array, weights: Array, geometry: ConeBeam, voxel_mm: float
+) -> float:
+    """The gain of AᵀΛA times the cycles a voxel, for the typical ray through the part."""
+    values, shares = (sample(backend, array, 50_000) for array in (projections, weights))
+    through = shares[_shaded(values) & (shares > 0)]
+    weight = float(np.median(through)) if through.size else float(weights.max())
+    views = len(geometry.angles_deg)
+    return weight * views * voxel_mm**4 / (math.pi * pixel_at_axis_mm(geometry) ** 2)
+
+
+def _shaded(values: Array) -> Array:
+    return values >= min(np.percentile(values, 95) / 10, values.max())

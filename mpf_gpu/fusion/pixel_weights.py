@@ -1,0 +1,71 @@
+"""How much say each pose has in each voxel."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.fusion.frame import Frame
+from mpf_gpu.geometry import Array, ConeBeam
+from mpf_gpu.geometry.cone_beam import pixel_at_axis_mm
+from mpf_gpu.geometry.pose import index_map
+from mpf_gpu.operators.field_of_view import seen_share
+
+
+def default_epsilon(geometry: ConeBeam, voxel_mm: float) -> float:
+    """A hundredth of what AᵀA makes of one voxel."""
+    return 0.01 * len(geometry.angles_deg) * voxel_mm**4 / pixel_at_axis_mm(geometry) ** 2
+
+
+def distortion_weights(
+    backend: Backend,
+    metal: Array,
+    solid: Array,
+    geometries: Sequence[ConeBeam],
+    frames: Sequence[Frame],
+    alpha: float,
+    epsilon: float | None = None,
+) -> Array:
+    """M_k = softmax(-α T_k⁻¹ D_k), where D_k = AᵀA T_k `metal` / (AᵀA T_k `solid` + ε)."""
+    metal, solid = backend.asarray(metal), backend.asarray(solid)
+    distortions = [
+        backend.distortion(
+            geometry,
+            frame.grid,
+            frame.to_own(backend, metal, 1),
+            frame.to_own(backend, solid, 1),
+            default_epsilon(geometry, frame.grid.voxel_mm) if epsilon is None else epsilon,
+        )
+        for geometry, frame in zip(geometries, frames, strict=True)
+    ]
+    maps = [index_map(frame.pose.inverse(), frame.grid, frame.common) for frame in frames]
+    return backend.softmax_weights(distortions, maps, frames[0].common.shape, alpha)
+
+
+def say_of_poses(
+    backend: Backend,
+    geometries: Sequence[ConeBeam],
+    frames: Sequence[Frame],
+    weights: Array | None = None,
+) -> Array:
+    """`weights`, or equal ones, in place, with no say for a pose that saw less than another."""
+    xp, common = backend.xp, frames[0].common
+    seen = xp.empty((len(frames), *common.shape), np.float32)
+    for k, (geometry, frame) in enumerate(zip(geometries, frames, strict=True)):
+        seen[k] = seen_share(backend, geometry, common, frame.pose)
+    # An FDK is already far off where a tenth of the views are missing.
+    seen -= seen.max(axis=0) - 0.1
+    xp.clip(seen, 0, None, out=seen)
+    if weights is not None:
+        # The floor keeps a pose that metal has silenced, where it is the only one with data.
+        seen *= weights + 1e-12
+    seen /= seen.sum(axis=0)
+    return seen
+
+
+def weighted_sum(volumes: Sequence[Array], weights: Array) -> Array:
+    """Σ M_k x_k."""
+    total = volumes[0] * weights[0]
+    for k in range(1, len(volumes)):
+        total += volumes[k] * weights[k]
+    return total

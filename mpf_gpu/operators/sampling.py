@@ -1,0 +1,22 @@
+"""A few values of a large array, for statistics on the host."""
+
+import math
+
+import numpy as np
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.geometry import Array
+from mpf_gpu.geometry.checks import Floats
+
+
+def sample(backend: Backend, array: Array, most: int = 200_000) -> Floats:
+    """At most about `most` evenly spread values. Arrays of one shape are read in the same places."""
+    step = array.size // most + 1
+    while any(math.gcd(step, n) > 1 for n in array.shape):
+        step += 1
+    if array.flags.c_contiguous:
+        values = array.ravel()[::step].copy()
+    else:
+        places = np.unravel_index(np.arange(0, array.size, step), array.shape)
+        values = array[tuple(backend.xp.asarray(axis) for axis in places)]
+    return np.asarray(backend.to_host(values), np.float64)

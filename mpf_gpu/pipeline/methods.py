@@ -1,0 +1,93 @@
+"""Choose a method, run it around the part, and put what it made on the result's grid."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.estimate.layout import Layout
+from mpf_gpu.fusion.frame import Frame, own_grid
+from mpf_gpu.fusion.pixel_weights import say_of_poses
+from mpf_gpu.geometry import Array, Grid, Scan
+from mpf_gpu.operators.fdk import filtered_back_projection
+from mpf_gpu.operators.shadow import cropped_to_shadow
+from mpf_gpu.pipeline import paper
+from mpf_gpu.pipeline.first_look import Problem, first_look
+from mpf_gpu.pipeline.paper import Outcome
+from mpf_gpu.pipeline.previews import preview
+from mpf_gpu.pipeline.settings import Settings
+from mpf_gpu.progress import Progress
+
+
+def run_method(
+    backend: Backend,
+    scans: list[Scan],
+    layout: Layout,
+    settings: Settings,
+    small: Grid,
+    progress: Progress,
+) -> tuple[Outcome, list[Array]]:
+    """The outcome on the result's grid, and each scan's preview on `small`."""
+    if settings.method == "fdk":
+        return _averaged_fdks(backend, scans, layout, settings, small, progress)
+    shadows = [
+        cropped_to_shadow(backend, scan, frame.grid, frame.support)
+        for scan, frame in zip(scans, layout.frames, strict=True)
+    ]
+    problem = Problem(backend, shadows, layout, progress)
+    look = first_look(problem)
+    previews = [preview(backend, volume, layout.common, small) for volume in look.volumes]
+    if settings.method == "auto":
+        settings = replace(settings, method="pixel-mpf")
+    method = paper.joint if settings.method.endswith("mpf") else paper.separate
+    outcome = method(problem, look, settings)
+    findings = outcome.findings | {"host_level": look.host, "noise_level": look.noise}
+    return replace(_pasted(backend, outcome, layout), findings=findings), previews
+
+
+def _averaged_fdks(
+    backend: Backend,
+    scans: list[Scan],
+    layout: Layout,
+    settings: Settings,
+    small: Grid,
+    progress: Progress,
+) -> tuple[Outcome, list[Array]]:
+    """The plain baseline, on the whole grid, air and all."""
+    grid, previews = layout.grid, []
+    frames = [Frame(own.pose, grid, own_grid(own.pose, grid)) for own in layout.frames]
+    weights = say_of_poses(backend, [scan.geometry for scan in scans], frames)
+    total = backend.xp.zeros(grid.shape, np.float32)
+    for k, (scan, frame) in enumerate(zip(scans, frames, strict=True)):
+        progress("Back projecting", k, len(scans))
+        volume = filtered_back_projection(backend, scan.projections, scan.geometry, frame.grid)
+        volume = frame.to_common(backend, volume)
+        previews.append(preview(backend, volume, grid, small))
+        total += volume * weights[k]
+    progress("Back projecting", len(scans), len(scans))
+    return Outcome(total, Settings("fdk"), [], weights), previews
+
+
+def _pasted(backend: Backend, outcome: Outcome, layout: Layout) -> Outcome:
+    """Beyond the common grid is air, which every pose saw clearly."""
+    grid, common = layout.grid, layout.common
+    shift = np.round((common.origin_mm - grid.origin_mm) / grid.voxel_mm).astype(int)[::-1]
+    low = np.clip(shift, 0, grid.shape)
+    high = np.clip(shift + common.shape, low, grid.shape)
+    there, here = (
+        tuple(map(slice, (low - by).tolist(), (high - by).tolist())) for by in (0, shift)
+    )
+
+    def paste(array: Array | None, fill: float) -> Array | None:
+        if array is None:
+            return None
+        whole = backend.xp.full((*array.shape[:-3], *grid.shape), fill, np.float32)
+        whole[(..., *there)] = array[(..., *here)]
+        return whole
+
+    return replace(
+        outcome,
+        volume=paste(outcome.volume, 0.0),
+        pixel_weights=paste(outcome.pixel_weights, 1 / len(layout.frames)),
+        confidence=paste(outcome.confidence, 1.0),
+    )

@@ -1,0 +1,155 @@
+"""The main job: scans in, one volume out."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import replace
+
+from mpf_gpu.backends import Backend, select_backend
+from mpf_gpu.errors import InputError, noting_doubts
+from mpf_gpu.estimate.layout import lay_out
+from mpf_gpu.estimate.registration import find_poses
+from mpf_gpu.geometry import Array, Grid, Scan
+from mpf_gpu.geometry.checks import is_on_card
+from mpf_gpu.operators.denoise import require_tampere
+from mpf_gpu.pipeline.methods import run_method
+from mpf_gpu.pipeline.prepare import calibrated_scans, scan_list, upright_scan
+from mpf_gpu.pipeline.previews import preview_grid, unseen
+from mpf_gpu.pipeline.result import Result
+from mpf_gpu.pipeline.settings import Denoiser, Settings
+from mpf_gpu.progress import Progress, silent
+
+
+def reconstruct(
+    scans: Scan | Iterable[Scan],
+    grid: Grid | None = None,
+    *,
+    method: str = "auto",
+    device: str = "auto",
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    inner_iterations: int | None = None,
+    sigma: float | None = None,
+    denoiser: Denoiser = "bm4d",
+    denoiser_sigma: float | None = None,
+    alpha: float | None = None,
+    beta: float | None = None,
+    rho: float | None = None,
+    tau_metal: float | None = None,
+    tau_object: float | None = None,
+    epsilon: float | None = None,
+    remove_rings: bool = True,
+    progress: Progress | None = None,
+) -> Result:
+    """Fuse scans of one part into one volume. Whatever is left at `None` comes from the data.
+
+    Args:
+        scans: One scan for each pose. A pose, axis or roll that is `None` is found.
+        grid: The result's, in the common frame. By default the finest, cropped to the part.
+        method: "fdk", "pnp", "average", "pixel-average", "mpf", "pixel-mpf", "ray-mpf", or "auto",
+            which is "ray-mpf" for a part with metal and "mpf" for one without.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        iterations: Run exactly this many outer iterations, unless `tolerance` is given too.
+        tolerance: Stop once the history's `residual` and `change` are both under this.
+        inner_iterations: Conjugate-gradient steps in each call of a proximal map.
+        sigma: σ of the proximal maps. A larger one follows the data more closely.
+        denoiser: "bm4d", "bm4d-tampere", or a function `(volume, sigma)` on the device's arrays.
+        denoiser_sigma: The denoiser's strength, in 1/mm.
+        alpha: α, how sharply the pixel weights choose between poses.
+        beta: β, the weight of the denoiser against that of all the scans.
+        rho: ρ, the Mann step, between 0 and 1.
+        tau_metal: The attenuation in 1/mm above which a voxel may be metal.
+        tau_object: The attenuation in 1/mm above which a voxel belongs to the part.
+        epsilon: ε of the distortion images.
+        remove_rings: Whether to remove detector rings where there are any.
+        progress: Called with a stage's name, the steps done and the steps in all.
+
+    Raises:
+        InputError: A scan or a setting cannot be used, or the scans are not of one part.
+        DeviceError: The device is not there, or has too little memory.
+    """
+    settings = Settings(
+        method=method,
+        iterations=iterations,
+        tolerance=tolerance,
+        inner_iterations=inner_iterations,
+        sigma=sigma,
+        denoiser=denoiser,
+        denoiser_sigma=denoiser_sigma,
+        alpha=alpha,
+        beta=beta,
+        rho=rho,
+        tau_metal=tau_metal,
+        tau_object=tau_object,
+        epsilon=epsilon,
+    )
+    given = scan_list(scans)
+    _check(given, grid, settings)
+    arrays = [scan.projections for scan in given]
+    backend = select_backend(device, *arrays)
+    with noting_doubts() as doubts, backend.active():
+        result = _run(backend, given, grid, settings, remove_rings, progress or silent)
+        if not any(map(is_on_card, arrays)):
+            result = _on_host(backend, result)
+    return replace(result, warnings=doubts)
+
+
+def _check(scans: list[Scan], grid: object, settings: Settings) -> None:
+    if not isinstance(grid, Grid | None):
+        raise InputError(f"grid must be a Grid or None, not {type(grid).__name__}.")
+    if settings.method == "pnp" and len(scans) > 1:
+        raise InputError(
+            f"The method pnp takes one scan, not {len(scans)}. Give one, or use average or mpf."
+        )
+    if settings.denoiser == "bm4d-tampere":
+        require_tampere()
+
+
+def _run(
+    backend: Backend,
+    scans: list[Scan],
+    grid: Grid | None,
+    settings: Settings,
+    rings: bool,
+    progress: Progress,
+) -> Result:
+    began = time.perf_counter()
+    scans, had_rings = calibrated_scans(backend, scans, rings, progress)
+    geometries = [scan.geometry for scan in scans]
+    for k in range(len(scans)):
+        scans[k] = upright_scan(backend, scans[k])
+    poses, verdicts = find_poses(backend, scans, progress=progress)
+    layout = lay_out(backend, scans, poses, grid)
+    estimated = time.perf_counter()
+    small = preview_grid(layout.grid)
+    outcome, previews = run_method(backend, scans, layout, settings, small, progress)
+    seconds = {"estimate": estimated - began, "solve": time.perf_counter() - estimated}
+    found = {"device": backend.name, "rings_removed": had_rings}
+    return Result(
+        volume=outcome.volume,
+        grid=layout.grid,
+        method=outcome.settings.method,
+        poses=poses,
+        verdicts=verdicts,
+        geometries=geometries,
+        pixel_weights=outcome.pixel_weights,
+        confidence=outcome.confidence,
+        history=outcome.history,
+        settings=outcome.settings.plain() | outcome.findings | found,
+        seconds=seconds,
+        warnings=[],
+        previews=previews,
+        preview_grid=small,
+        preview_unseen=unseen(backend, geometries, poses, small),
+    )
+
+
+def _on_host(backend: Backend, result: Result) -> Result:
+    def fetched(array: Array | None) -> Array | None:
+        return None if array is None else backend.to_host(array)
+
+    return replace(
+        result,
+        volume=fetched(result.volume),
+        pixel_weights=fetched(result.pixel_weights),
+        confidence=fetched(result.confidence),
+    )
