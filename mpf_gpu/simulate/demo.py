@@ -26,14 +26,17 @@ FLANGE = Part(
         pore((12, -4, 7), 1.5),
     )
 )
-POSES = (Pose(), Pose.from_euler_deg((84, 12, 25), (1.0, -0.7, 0.9)))
+POSES = {
+    "demo part lying flat": Pose(),
+    "demo part on its edge": Pose.from_euler_deg((84, 12, 25), (1.0, -0.7, 0.9)),
+}
 
 
 def demo_scans(n: int = 112, progress: Progress = silent) -> list[Scan]:
     """The flange lying flat and on its edge, with the poses and the axis left unsaid."""
     geometry = fitting_geometry(FLANGE, n, views=n * 5 // 4)
     scans: list[Scan] = []
-    for name, pose in zip(("lying flat", "on its edge"), POSES, strict=True):
+    for name, pose in POSES.items():
         progress("Simulating scans", len(scans), len(POSES))
         scan = simulate_scan(FLANGE, geometry, pose, seed=len(scans))
         scans.append(Scan(scan.projections, geometry, name=name))

@@ -1,0 +1,100 @@
+"""`mpf-gpu info`: what would be read, from the metadata alone."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpf_gpu.cli.terminal import say, say_rows
+from mpf_gpu.geometry.cone_beam import binned, pixel_at_axis_mm
+from mpf_gpu.io import ScanInfo, describe
+from mpf_gpu.io.info import Images
+from mpf_gpu.report.record import pose_record
+
+
+def run_info(sources: list[Path], as_json: bool) -> None:
+    """Print each scan, in words or as JSON."""
+    job = describe(sources)
+    if as_json:
+        print(json.dumps([_record(scan) for scan in job.scans], indent=2, allow_nan=False))
+        return
+    for k, scan in enumerate(job.scans, start=1):
+        say(f"Scan {k}: {scan.name}", "bold")
+        say_rows(_rows(scan, first=k == 1))
+        say()
+    if grid := job.grid:
+        size = " x ".join(map(str, grid.shape[::-1]))
+        say(f"Grid: {size} voxels of {grid.voxel_mm:.4g} mm, about {_listed(grid.centre_mm)} mm")
+    else:
+        say("Grid: to be fitted to the part")
+
+
+def _record(scan: ScanInfo) -> dict[str, Any]:
+    geometry = scan.geometry
+    return {
+        "name": scan.name,
+        "source": scan.source,
+        "source_object_mm": geometry.source_object_mm,
+        "source_detector_mm": geometry.source_detector_mm,
+        "pixel_mm": geometry.pixel_mm,
+        "detector_shape": geometry.detector_shape,
+        "centre_px": geometry.centre_px,
+        "roll_deg": geometry.roll_deg,
+        "bin": scan.binning,
+        "pose": scan.pose and pose_record(scan.pose),
+        "missing": scan.missing,
+        "angles_deg": geometry.angles_deg.tolist(),
+    }
+
+
+def _rows(scan: ScanInfo, first: bool) -> list[tuple[str, str]]:
+    def known(hint: str, value: ArrayLike | None, unit: str) -> str:
+        if value is None:
+            return "to be found from the data"
+        return f"{_listed(value)} {unit}" + (", to be refined" if hint in scan.hints else "")
+
+    geometry, coarse = scan.geometry, binned(scan.geometry, scan.binning)
+    rows, cols = geometry.detector_shape
+    pose = known("pose", scan.pose and scan.pose.euler_deg, "degrees about x, y, z")
+    binning = f", binned by {scan.binning}" if scan.binning > 1 else ""
+    return [
+        ("Source", scan.source),
+        ("Images", scan.missing or _images(scan.images)),
+        ("Panel", f"{rows} rows x {cols} columns of {geometry.pixel_mm:g} mm{binning}"),
+        ("Source to axis", f"{geometry.source_object_mm:g} mm"),
+        ("Source to panel", f"{geometry.source_detector_mm:g} mm"),
+        ("Angles", _angles(geometry.angles_deg)),
+        ("Central ray", known("centre_px", geometry.centre_px, "as row, column")),
+        ("Roll", known("roll_deg", geometry.roll_deg, "degrees")),
+        ("Pose", "sets the common frame" if first and scan.pose is None else pose),
+        ("Finest voxel", f"{pixel_at_axis_mm(coarse):.4g} mm"),
+        ("Projections", f"{4 * math.prod(coarse.projections_shape) / 1e6:,.1f} MB in memory"),
+    ]
+
+
+def _images(images: Images) -> str:
+    if images.line_integrals:
+        return f"{len(images.views)} of line integrals"
+    air = "air to be estimated" if images.air is None else f"air at {images.air:g}"
+    parts = [f"{len(images.views)} of counts", f"{len(images.flat)} flat" if images.flat else air]
+    if images.dark:
+        parts.append(f"{len(images.dark)} dark")
+    if images.defects:
+        parts.append(f"{len(images.defects)} pixels listed as bad")
+    return ", ".join(parts)
+
+
+def _angles(angles_deg: ArrayLike) -> str:
+    angles = np.asarray(angles_deg)
+    if len(angles) == 1:
+        return f"one view, at {angles[0]:g} degrees"
+    steps = np.diff(angles)
+    pace = f"steps of {steps.mean():g}" if np.ptp(steps) < 1e-3 else "uneven steps"
+    return f"{len(angles)} views from {angles[0]:zg} to {angles[-1]:zg} degrees, in {pace}"
+
+
+def _listed(values: ArrayLike) -> str:
+    return ", ".join(f"{value:zg}" for value in np.round(np.atleast_1d(values), 3))

@@ -1,0 +1,139 @@
+"""The commands and their flags. Each imports its work only when it runs, so that help is quick."""
+
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from mpf_gpu import __version__
+from mpf_gpu.cli import terminal
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+Sources = Annotated[
+    list[Path],
+    typer.Argument(metavar="JOB_OR_SCAN", help="A job file, or a scanner's folder for each pose."),
+]
+Out = Annotated[Path, typer.Option("--out", "-o", metavar="OUT", help="The folder for the result.")]
+Method = Annotated[
+    str,
+    typer.Option(
+        metavar="NAME",
+        help="fdk, pnp, average, pixel-average, mpf, pixel-mpf or ray-mpf; auto takes the best one "
+        "for the data.",
+    ),
+]
+Device = Annotated[
+    str, typer.Option(metavar="NAME", help="cpu, cuda or cuda:N; auto takes a GPU if one works.")
+]
+Iterations = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Run exactly N outer iterations, converged or not."),
+]
+Binning = Annotated[
+    int | None,
+    typer.Option("--bin", metavar="N", help="Average N x N pixels, in place of each scan's bin."),
+]
+Format = Annotated[
+    Literal["tif", "nrrd"],
+    typer.Option("--format", help="tif for Fiji; nrrd for 3D Slicer and ParaView."),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in OUT.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"mpf-gpu {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Fuse X-ray CT scans of one part, in several poses, into one volume free of metal streaks."""
+
+
+@app.command()
+def demo(
+    out: Out = Path("demo-out"),
+    method: Method = "auto",
+    device: Device = "auto",
+    iterations: Iterations = None,
+    format: Format = "tif",
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate a part, fuse its scans, and write the report."""
+    from mpf_gpu.cli.demo import run_demo
+    from mpf_gpu.cli.fuse import Request
+
+    run_demo(Request(out, format, overwrite, method, device, iterations))
+
+
+@app.command()
+def fuse(
+    sources: Sources,
+    out: Out,
+    method: Method = "auto",
+    device: Device = "auto",
+    iterations: Iterations = None,
+    binning: Binning = None,
+    format: Format = "tif",
+    overwrite: Overwrite = False,
+) -> None:
+    """Fuse scans into one volume, and write it with its report."""
+    from mpf_gpu.cli.fuse import Request, run_fuse
+
+    run_fuse(sources, binning, Request(out, format, overwrite, method, device, iterations))
+
+
+@app.command()
+def info(
+    sources: Sources,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")] = False,
+) -> None:
+    """Show what would be read, without reading the pixels."""
+    from mpf_gpu.cli.info import run_info
+
+    run_info(sources, as_json)
+
+
+@app.command()
+def advise(
+    source: Annotated[
+        Path, typer.Argument(metavar="SCAN", help="A scanner's folder, or a job file.")
+    ],
+    device: Device = "auto",
+    binning: Binning = None,
+) -> None:
+    """From a first scan, tell how to place the part for the next."""
+    from mpf_gpu.cli.advise import run_advise
+
+    run_advise(source, binning, device)
+
+
+@app.command()
+def doctor() -> None:
+    """Show what this machine can run, and test each of its devices."""
+    from mpf_gpu.cli.doctor import run_doctor
+
+    raise typer.Exit(0 if run_doctor() else 1)
+
+
+def main() -> None:
+    """Run the command in `sys.argv`, and exit."""
+    # A job scheduler's signal must clear away half-written files, as Ctrl-C does.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    with terminal.plain_messages():
+        app(prog_name="mpf-gpu")

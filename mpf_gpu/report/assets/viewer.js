@@ -1,0 +1,194 @@
+// Axes are numbered as the volume is indexed: 0 is z, 1 is y and 2 is x.
+const NAMES = "zyx";
+const IN_PLANE = [[1, 2], [0, 2], [0, 1]]; // Across each axis: the axis upwards, and to the right.
+const RAMPS = {
+  weight: [[40, 30, 100], [50, 105, 160], [40, 165, 140], [150, 210, 80], [253, 231, 60]],
+  confidence: [[200, 30, 45], [240, 130, 50], [250, 215, 130], [175, 210, 225], [70, 135, 195]],
+};
+
+const byId = (id) => document.getElementById(id);
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const data = JSON.parse(byId("data").textContent);
+const shares = data.levels.map((_, code) => code / 255);
+const sliders = [...NAMES].map((name) => byId(`slice-${name}`));
+const [black, white] = [byId("window-black"), byId("window-white")];
+const canvases = [...document.querySelectorAll("canvas")];
+const cuts = [new Map(), new Map(), new Map()]; // Across each axis, each layer's current slice.
+
+async function inflate(stack) {
+  const text = atob(stack.deflated);
+  const bytes = new Uint8Array(text.length);
+  for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
+  stack.codes = new Uint8Array(await new Response(stream).arrayBuffer());
+}
+
+// A large volume has a stack of its own for each axis. The fused one sets the pictures' pixels.
+const stackOf = (layer, axis) => data.layers[layer][axis] ?? data.layers[layer][0];
+const frameOf = (axis) => stackOf("fused", axis);
+const mmAt = (stack, axis, index) => stack.first_mm[axis] + index * stack.step_mm[axis];
+const indexAt = (stack, axis, mm) =>
+  clamp((mm - stack.first_mm[axis]) / stack.step_mm[axis], 0, stack.shape[axis] - 1);
+const sliceMm = (axis) => mmAt(frameOf(axis), axis, sliders[axis].valueAsNumber);
+const extentMm = (stack, axis) => stack.shape[axis] * stack.step_mm[axis];
+
+// For each pixel of `frame` along an axis: the offsets of two samples of `stack`, and their blend.
+function taps(stack, frame, axis, stride) {
+  return Array.from({ length: frame.shape[axis] }, (_, pixel) => {
+    const at = indexAt(stack, axis, mmAt(frame, axis, pixel));
+    return [Math.floor(at) * stride, Math.ceil(at) * stride, at % 1];
+  });
+}
+
+// A layer's values in the current slice, from the top left of the picture.
+function cut(layer, axis) {
+  if (cuts[axis].has(layer)) return cuts[axis].get(layer);
+  const [stack, frame, [up, right]] = [stackOf(layer, axis), frameOf(axis), IN_PLANE[axis]];
+  const levels = /^(fused|pose)/.test(layer) ? data.levels : shares;
+  const strides = [stack.shape[1] * stack.shape[2], stack.shape[2], 1];
+  const start = Math.round(indexAt(stack, axis, sliceMm(axis))) * strides[axis];
+  const rows = taps(stack, frame, up, strides[up]).reverse();
+  const cols = taps(stack, frame, right, strides[right]);
+  const at = (offset) => levels[stack.codes[start + offset]];
+  const values = new Float32Array(rows.length * cols.length);
+  let i = 0;
+  for (const [r0, r1, r] of rows) {
+    for (const [c0, c1, c] of cols) {
+      values[i++] =
+        (1 - r) * ((1 - c) * at(r0 + c0) + c * at(r0 + c1)) +
+        r * ((1 - c) * at(r1 + c0) + c * at(r1 + c1));
+    }
+  }
+  cuts[axis].set(layer, values);
+  return values;
+}
+
+// A function from a pixel's number to its red, green and blue.
+function colouring({ dataset: { kind, layer, axis }, width }) {
+  const values = cut(layer, axis);
+  const [low, high] = [data.levels[black.value], data.levels[white.value]];
+  const grey = (value) => clamp((255 * (value - low)) / (high - low), 0, 255);
+  if (kind === "overlay") {
+    const first = cut("pose0", axis);
+    return (i) => [grey(first[i]), grey(values[i]), grey(first[i])];
+  }
+  if (kind in RAMPS) {
+    const [stops, fused] = [RAMPS[kind], cut("fused", axis)];
+    return (i) => {
+      const at = clamp(values[i], 0, 1) * (stops.length - 1);
+      const [from, to] = [stops[Math.floor(at)], stops[Math.ceil(at)]];
+      const light = clamp(0.3 + fused[i] / data.host, 0.3, 1);
+      return from.map((channel, k) => light * (channel + (at % 1) * (to[k] - channel)));
+    };
+  }
+  const unseen = kind === "fused" && byId("hatch")?.checked && cut("unseen", axis);
+  const period = Math.max(4, Math.round(width / 40));
+  return (i) => {
+    const level = grey(values[i]);
+    const hatched = unseen && unseen[i] > 0.5 && ((i % width) + Math.floor(i / width)) % period < 1;
+    return hatched ? [level / 2 + 20, level / 2 + 55, level / 2 + 120] : [level, level, level];
+  };
+}
+
+function draw(canvas) {
+  const image = new ImageData(canvas.width, canvas.height);
+  const [colour, bytes] = [colouring(canvas), image.data.fill(255)];
+  for (let i = 0; 4 * i < bytes.length; i++) [bytes[4 * i], bytes[4 * i + 1], bytes[4 * i + 2]] = colour(i);
+  canvas.getContext("2d", { willReadFrequently: true }).putImageData(image, 0, 0);
+}
+
+function caption(slider, text) {
+  slider.previousElementSibling.value = text;
+  slider.setAttribute("aria-valuetext", text);
+}
+
+const decimals = Math.max(0, 1 - Math.floor(Math.log10(Math.min(...frameOf(0).step_mm))));
+const mmText = (mm) => (mm + 1e-9).toFixed(decimals);
+const levelText = (value) => `${Number(value.toFixed(9)).toPrecision(3)} /mm`;
+
+function showSlice(axis) {
+  cuts[axis].clear();
+  caption(sliders[axis], `${mmText(sliceMm(axis))} mm`);
+  canvases.filter((canvas) => Number(canvas.dataset.axis) === axis).forEach(draw);
+}
+
+function moveTo(axis, mm) {
+  sliders[axis].value = Math.round(indexAt(frameOf(axis), axis, mm));
+  showSlice(axis);
+}
+
+function showWindow() {
+  for (const end of [black, white]) caption(end, levelText(data.levels[end.value]));
+  canvases.filter((canvas) => !(canvas.dataset.kind in RAMPS)).forEach(draw);
+}
+
+function setWindow(low, high) {
+  const code = (value) => data.levels.findLastIndex((level) => level <= value + 1e-3 * data.host);
+  [black.value, white.value] = [code(low), code(high)];
+  showWindow();
+}
+
+// The (z, y, x) under the pointer, and the number of its pixel.
+function pointed({ target: canvas, offsetX, offsetY }) {
+  const axis = Number(canvas.dataset.axis);
+  const [frame, [up, right], point] = [frameOf(axis), IN_PLANE[axis], [0, 1, 2].map(sliceMm)];
+  const pixel = (share, count) => clamp(Math.floor(share * count), 0, count - 1);
+  const row = pixel(offsetY / canvas.clientHeight, canvas.height);
+  const col = pixel(offsetX / canvas.clientWidth, canvas.width);
+  point[up] = mmAt(frame, up, canvas.height - 1 - row);
+  point[right] = mmAt(frame, right, col);
+  return [point, row * canvas.width + col];
+}
+
+function readOut(event) {
+  const [[point, i], { kind, layer, axis }] = [pointed(event), event.target.dataset];
+  const [value, readout] = [cut(layer, axis)[i], byId("readout")];
+  const text = kind in RAMPS ? `${kind} ${value.toFixed(2)}` : `about ${levelText(value)}`;
+  readout.value = `x, y, z = ${point.reverse().map(mmText).join(", ")} mm\n${text}`;
+  readout.hidden = false;
+  readout.style.left = `${Math.min(event.clientX + 14, innerWidth - readout.offsetWidth - 20)}px`;
+  readout.style.top = `${event.clientY + 16}px`;
+}
+
+// Every picture has the same scale, which a ruler of a round length shows.
+function layOut(canvas) {
+  const axis = Number(canvas.dataset.axis);
+  const [frame, [up, right]] = [frameOf(axis), IN_PLANE[axis]];
+  const longest = Math.max(...[0, 1, 2].map((k) => extentMm(frameOf((k + 1) % 3), k)));
+  [canvas.width, canvas.height] = [frame.shape[right], frame.shape[up]];
+  canvas.style.width = `${(100 * extentMm(frame, right)) / longest}%`;
+  const power = 10 ** Math.floor(Math.log10(longest / 4));
+  const length = power * [5, 2, 1].find((n) => n * power <= longest / 4);
+  const ruler = Object.assign(document.createElement("span"), { className: "ruler" });
+  ruler.textContent = `${Number(length.toPrecision(1))} mm`;
+  ruler.style.width = `calc((100% - 12px) * ${length / longest})`;
+  canvas.after(ruler);
+  canvas.onpointermove = readOut;
+  canvas.onpointerleave = () => (byId("readout").hidden = true);
+  canvas.onclick = (event) => pointed(event)[0].forEach((mm, k) => moveTo(k, mm));
+}
+
+await Promise.all(Object.values(data.layers).flat().map(inflate));
+canvases.forEach(layOut);
+for (const bar of document.querySelectorAll("[data-ramp]")) {
+  bar.style.background = `linear-gradient(90deg, ${RAMPS[bar.dataset.ramp].map((c) => `rgb(${c})`)})`;
+}
+sliders.forEach((slider, axis) => {
+  slider.max = frameOf(axis).shape[axis] - 1;
+  slider.oninput = () => showSlice(axis);
+});
+black.oninput = () => {
+  white.value = Math.max(white.value, black.valueAsNumber + 1);
+  showWindow();
+};
+white.oninput = () => {
+  black.value = Math.min(black.value, white.valueAsNumber - 1);
+  showWindow();
+};
+byId("hatch")?.addEventListener("input", showWindow);
+byId("preset-part").onclick = () => setWindow(...data.window);
+byId("preset-detail").onclick = () => setWindow(0.65 * data.host, 1.35 * data.host);
+byId("preset-metal").onclick = () => setWindow(0, data.levels[255]);
+setWindow(...data.window);
+data.focus_mm.forEach((mm, axis) => moveTo(axis, mm));
+document.body.classList.add("ready");

@@ -1,0 +1,115 @@
+"""report.html: one file that needs no network, and whose size does not follow the volume's."""
+
+import base64
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from mpf_gpu.geometry import Array
+from mpf_gpu.pipeline.result import Result
+from mpf_gpu.report.convergence import chart
+from mpf_gpu.report.look import Look
+from mpf_gpu.report.record import Record
+from mpf_gpu.report.stacks import Stack, coarse_stack, sharp_stacks
+
+# Samples of one byte. The poses share theirs, as do their weights.
+_FUSED, _POSES, _WEIGHTS, _CONFIDENCE = 10_000_000, 9_000_000, 2_000_000, 3_000_000
+
+_MEANINGS = {
+    "method": "The method that ran",
+    "iterations": "Outer iterations",
+    "tolerance": "The solve stops once both curves are under this",
+    "inner_iterations": "Conjugate-gradient steps in each fit to a scan",
+    "sigma": "σ: a larger one follows the data more closely",
+    "denoiser": "The prior",
+    "denoiser_sigma": "The denoiser's strength, in 1/mm",
+    "alpha": "α: how sharply the weights choose between poses",
+    "beta": "β: the denoiser's weight against that of the scans",
+    "rho": "ρ: the step towards consensus",
+    "tau_metal": "Above this, in 1/mm, a voxel may be metal",
+    "tau_object": "Above this, in 1/mm, a voxel belongs to the part",
+    "epsilon": "ε of the distortion images",
+    "device": "What it ran on",
+    "rings_removed": "For each scan, whether detector rings were found and removed",
+}
+
+
+def write_page(path: Path, result: Result, record: Record, look: Look, picture: bytes) -> None:
+    """`picture` is a PNG, shown wherever the page's script cannot run."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "assets"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["shown"] = _shown
+    layers = _layers(result, look)
+    viewer = {
+        "layers": {name: list(map(_packed, stacks)) for name, stacks in layers.items()},
+        "levels": look.levels.tolist(),
+        "host": look.host,
+        "window": look.window,
+        "focus_mm": look.focus_mm,
+    }
+    pieces = environment.get_template("report.html").generate(
+        record,
+        viewer=viewer,
+        picture=base64.b64encode(picture).decode(),
+        chart=chart(record["history"]),
+        meanings=_MEANINGS,
+        unseen_share=float(np.mean(result.preview_unseen)),
+        thinned=len(layers["fused"]) > 1,
+        preview_mm=max(layers["pose0"][0].step_mm),
+    )
+    # A file's name may hold bytes that are no text.
+    with path.open("w", encoding="utf-8", errors="replace") as file:
+        file.writelines(pieces)
+
+
+def _layers(result: Result, look: Look) -> dict[str, list[Stack]]:
+    grid, small, count = result.grid, result.preview_grid, len(result.previews)
+    layers = {
+        "fused": sharp_stacks(result.volume, grid, _FUSED, look.encode),
+        "unseen": [coarse_stack(result.preview_unseen, small, _CONFIDENCE, _shares)],
+    }
+    for k, preview in enumerate(result.previews):
+        layers[f"pose{k}"] = [coarse_stack(preview, small, _POSES // count, look.encode)]
+    for k, weights in enumerate([] if result.pixel_weights is None else result.pixel_weights):
+        layers[f"weight{k}"] = [coarse_stack(weights, grid, _WEIGHTS // count, _shares)]
+    if result.confidence is not None:
+        layers["confidence"] = [coarse_stack(result.confidence, grid, _CONFIDENCE, _shares)]
+    return layers
+
+
+def _shares(values: Array) -> Array:
+    return (np.clip(np.nan_to_num(values), 0, 1) * 255 + 0.5).astype(np.uint8)
+
+
+def _packed(stack: Stack) -> dict[str, Any]:
+    return {
+        "shape": stack.samples.shape,
+        "first_mm": stack.first_mm,
+        "step_mm": stack.step_mm,
+        "deflated": base64.b64encode(zlib.compress(stack.samples, 1)).decode(),
+    }
+
+
+def _shown(value: Any, form: str = ".4g") -> str:
+    """A plain value of the record, for a reader."""
+    match value:
+        case None | [] | "":
+            return "none"
+        case bool():
+            return "yes" if value else "no"
+        case float():
+            return f"{value:z{form}}"
+        case dict():
+            return ", ".join(f"{key} {_shown(item, form)}" for key, item in value.items())
+        case list():
+            between = "; " if isinstance(value[0], list | dict) else ", "
+            return between.join(_shown(item, form) for item in value)
+    return str(value)
