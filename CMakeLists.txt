@@ -35,9 +35,6 @@ set(avx512_flags ${avx2_flags} -mavx512f -mavx512dq -mavx512bw -mavx512vl)
 nanobind_add_module(_cpu STABLE_ABI NOMINSIZE ${plain_sources})
 target_compile_options(_cpu PRIVATE -Wall -Wextra)
 target_link_libraries(_cpu PRIVATE Threads::Threads)
-if(EXISTS "${PROJECT_SOURCE_DIR}/kernels/cpu/bm4d_bindings.cpp")
-  set_property(SOURCE kernels/cpu/module.cpp PROPERTY COMPILE_DEFINITIONS MPF_BM4D)
-endif()
 
 # Of an inline function that several objects hold, such as a member of std::vector, the linker keeps
 # the first. So the objects go from the plainest to the widest, and link-time optimisation stays off.
@@ -47,7 +44,7 @@ foreach(isa IN LISTS isas)
   set_property(TARGET ${isa} PROPERTY INTERPROCEDURAL_OPTIMIZATION OFF)
   target_compile_definitions(${isa} PRIVATE MPF_ISA=${isa})
   target_compile_options(${isa} PRIVATE ${${isa}_flags} -Wall -Wextra -fno-math-errno
-                                        -fno-trapping-math -ffp-contract=fast)
+                                        -fno-trapping-math -ffp-contract=fast -fopenmp-simd)
   target_sources(_cpu PRIVATE $<TARGET_OBJECTS:${isa}>)
 endforeach()
 

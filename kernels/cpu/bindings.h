@@ -24,7 +24,7 @@ inline void require(bool condition, const char* message) {
 }
 
 template <class T>
-std::array<Index, 3> shape_of(const Array<T, 3>& array) {
+Shape shape_of(const Array<T, 3>& array) {
   return {Index(array.shape(0)), Index(array.shape(1)), Index(array.shape(2))};
 }
 
@@ -36,4 +36,7 @@ bool same_shape(const A& a, const B& b) {
 }  // namespace mpf
 
 void bind_bm4d(nb::module_& module);
+void bind_filter(nb::module_& module);
 void bind_projector(nb::module_& module);
+void bind_resample(nb::module_& module);
+void bind_solver(nb::module_& module);

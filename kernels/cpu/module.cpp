@@ -22,8 +22,9 @@ NB_MODULE(_cpu, module) {
   module.def("set_isa", mpf::set_isa);
   module.def("thread_count", mpf::thread_count);
   module.def("set_thread_count", mpf::set_thread_count);
-  bind_projector(module);
-#ifdef MPF_BM4D
   bind_bm4d(module);
-#endif
+  bind_filter(module);
+  bind_projector(module);
+  bind_resample(module);
+  bind_solver(module);
 }

@@ -3,12 +3,14 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cstdint>
 #include <functional>
 
 namespace mpf {
 
 using Index = std::int64_t;
+using Shape = std::array<Index, 3>;
 
 constexpr Index ceil_div(Index n, Index divisor) { return (n + divisor - 1) / divisor; }
 constexpr Index round_up(Index n, Index step) { return ceil_div(n, step) * step; }

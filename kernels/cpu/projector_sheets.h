@@ -133,7 +133,7 @@ class Sheets {
 
   // List the sheet's columns with no branch: write the most that a line can give, and keep some.
   MPF_INLINE bool collect(int number) {
-    using Quad = std::int32_t __attribute__((vector_size(4 * kMostThickness), aligned(4)));
+    using Places = std::int32_t __attribute__((vector_size(4 * kMostThickness), aligned(4)));
     const Runs& runs = this->runs();
     const int deep_bits = deep_y_ ? kBits : 0, lines = lines_;
     alignas(64) std::int32_t starts[kPaddedSide], counts[kPaddedSide];
@@ -144,10 +144,10 @@ class Sheets {
       store(starts + line, begin << deep_bits | (lane_numbers() + line) << (kBits - deep_bits));
       store(counts + line, max(end - begin, Ints{}));
     }
-    const Quad steps = Quad{0, 1, 2, 3} << deep_bits;
+    const Places steps = Places{0, 1, 2, 3} << deep_bits;
     std::int32_t* next = sheet_.column;
     _Pragma("GCC unroll 4") for (int line = 0; line < lines; ++line) {
-      *reinterpret_cast<Quad*>(next) = starts[line] + steps;
+      *reinterpret_cast<Places*>(next) = starts[line] + steps;
       next += counts[line];
     }
     sheet_.count = int(next - sheet_.column);

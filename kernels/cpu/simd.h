@@ -19,7 +19,9 @@
 
 namespace mpf::MPF_ISA {
 
-#if defined(__AVX512F__)
+// A test may set the width, to run the logic of a processor that it lacks.
+#if defined(MPF_LANES)
+#elif defined(__AVX512F__)
 #define MPF_LANES 16
 #elif defined(__AVX2__)
 #define MPF_LANES 8
@@ -30,6 +32,7 @@ namespace mpf::MPF_ISA {
 constexpr int kLanes = MPF_LANES;
 using Vec = float __attribute__((vector_size(4 * kLanes)));
 using Ints = std::int32_t __attribute__((vector_size(4 * kLanes)));
+using Quad = float __attribute__((vector_size(16), aligned(4)));
 
 MPF_INLINE Vec splat(float value) { return value - Vec{}; }
 MPF_INLINE Vec to_floats(Ints value) { return __builtin_convertvector(value, Vec); }
@@ -37,7 +40,7 @@ MPF_INLINE Ints truncate(Vec value) { return __builtin_convertvector(value, Ints
 
 // Each gives `b` where `a` is NaN.
 MPF_INLINE Vec min(Vec a, Vec b) {
-#if MPF_LANES == 16
+#ifdef __AVX512F__
   return _mm512_maskz_min_ps(0xffff, a, b);
 #elif MPF_LANES == 8
   return _mm256_min_ps(a, b);
@@ -47,7 +50,7 @@ MPF_INLINE Vec min(Vec a, Vec b) {
 }
 
 MPF_INLINE Vec max(Vec a, Vec b) {
-#if MPF_LANES == 16
+#ifdef __AVX512F__
   return _mm512_maskz_max_ps(0xffff, a, b);
 #elif MPF_LANES == 8
   return _mm256_max_ps(a, b);
@@ -71,18 +74,20 @@ MPF_INLINE void store(float* to, Vec value) { *reinterpret_cast<UnalignedVec*>(t
 
 // The first `count` lanes, 0 to kLanes, and zeros. No other memory is touched.
 MPF_INLINE Vec load_first(const float* from, int count) {
-#if MPF_LANES == 16
+#ifdef __AVX512F__
   return _mm512_maskz_loadu_ps(__mmask16((1u << count) - 1), from);
 #elif MPF_LANES == 8
   return _mm256_maskload_ps(from, __m256i(lane_numbers() < count));
 #else
   if (count == kLanes) return load(from);
-  return Vec{count > 0 ? from[0] : 0, count > 1 ? from[1] : 0, count > 2 ? from[2] : 0, 0};
+  Vec value{};
+  for (int lane = 0; lane < count; ++lane) value[lane] = from[lane];
+  return value;
 #endif
 }
 
 MPF_INLINE void store_first(float* to, Vec value, int count) {
-#if MPF_LANES == 16
+#ifdef __AVX512F__
   _mm512_mask_storeu_ps(to, __mmask16((1u << count) - 1), value);
 #else
   if (count == kLanes) return store(to, value);
@@ -111,12 +116,26 @@ MPF_INLINE Vec clamp(Vec value, float low, float high) {
 }
 
 MPF_INLINE Vec gather(const float* from, Ints index) {
-#if MPF_LANES == 16
+#ifdef __AVX512F__
   return _mm512_mask_i32gather_ps(Vec{}, 0xffff, __m512i(index), from, 4);
 #elif MPF_LANES == 8
   return _mm256_i32gather_ps(from, __m256i(index), 4);
 #else
-  return Vec{from[index[0]], from[index[1]], from[index[2]], from[index[3]]};
+  Vec value;
+  for (int lane = 0; lane < kLanes; ++lane) value[lane] = from[index[lane]];
+  return value;
+#endif
+}
+
+MPF_INLINE bool any(Ints flags) {
+#ifdef __AVX512F__
+  return _mm512_test_epi32_mask(__m512i(flags), __m512i(flags));
+#elif MPF_LANES == 8
+  return !_mm256_testz_si256(__m256i(flags), __m256i(flags));
+#else
+  std::int32_t found = 0;
+  for (int lane = 0; lane < kLanes; ++lane) found |= flags[lane];
+  return found;
 #endif
 }
 
@@ -127,7 +146,6 @@ MPF_INLINE float sum(Vec value) {
 }
 
 MPF_INLINE float largest(Vec value) {
-  using Quad = float __attribute__((vector_size(16)));
   Quad quads[kLanes / 4];
   std::memcpy(quads, &value, sizeof value);
   Quad most = quads[0];

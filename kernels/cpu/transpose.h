@@ -42,22 +42,65 @@ MPF_INLINE void mix(Vec a, Vec b, Vec& low, Vec& high) {
 
 }  // namespace transposing
 
+// Transpose each 4 x 4 square of four vectors.
+MPF_INLINE void transpose_quads(Vec* rows) {
+  using namespace transposing;
+  Vec a, b, c, d;
+  mix<ZipSingles>(rows[0], rows[1], a, b);
+  mix<ZipSingles>(rows[2], rows[3], c, d);
+  mix<ZipPairs>(a, c, rows[0], rows[1]);
+  mix<ZipPairs>(b, d, rows[2], rows[3]);
+}
+
 MPF_INLINE void transpose(Vec (&rows)[kLanes]) {
   using namespace transposing;
   MPF_UNROLL
-  for (int i = 0; i < kLanes; i += 4) {
-    Vec a, b, c, d;
-    mix<ZipSingles>(rows[i], rows[i + 1], a, b);
-    mix<ZipSingles>(rows[i + 2], rows[i + 3], c, d);
-    mix<ZipPairs>(a, c, rows[i], rows[i + 1]);
-    mix<ZipPairs>(b, d, rows[i + 2], rows[i + 3]);
-  }
+  for (int i = 0; i < kLanes; i += 4) transpose_quads(rows + i);
   MPF_UNROLL
   for (int step = 4; step < kLanes; step *= 2) {
     MPF_UNROLL
     for (int pair = 0; pair < kLanes / 2; ++pair) {
       const int i = pair + (pair & -step);
       mix<UnzipQuads>(rows[i], rows[i + step], rows[i], rows[i + step]);
+    }
+  }
+}
+
+// Read up to kLanes rows of `cols` floats, and call `take(col, vector)` with each column in turn.
+template <class Take>
+MPF_INLINE void read_columns(const float* from, Index pitch, int rows, Index cols, Take take) {
+  for (Index col = 0; col < cols; col += kLanes) {
+    const int count = lanes_between(col, cols);
+    Vec square[kLanes];
+    if (rows == kLanes && count == kLanes) {
+      MPF_UNROLL
+      for (int k = 0; k < kLanes; ++k) square[k] = load(from + k * pitch + col);
+    } else {
+      MPF_UNROLL
+      for (int k = 0; k < kLanes; ++k) {
+        square[k] = k < rows ? load_first(from + k * pitch + col, count) : Vec{};
+      }
+    }
+    transpose(square);
+    MPF_UNROLL
+    for (int k = 0; k < kLanes; ++k) {
+      if (k < count) take(col + k, square[k]);
+    }
+  }
+}
+
+// The reverse: write the columns that `give(col)` returns.
+template <class Give>
+MPF_INLINE void write_columns(float* to, Index pitch, int rows, Index cols, Give give) {
+  for (Index col = 0; col < cols; col += kLanes) {
+    const int count = lanes_between(col, cols);
+    Vec square[kLanes];
+    MPF_UNROLL
+    for (int k = 0; k < kLanes; ++k) square[k] = k < count ? give(col + k) : Vec{};
+    transpose(square);
+    MPF_UNROLL
+    for (int k = 0; k < kLanes; ++k) {
+      if (k < rows) store_first(to + k * pitch + col, square[k], count);
     }
   }
 }

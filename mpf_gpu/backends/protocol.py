@@ -70,6 +70,13 @@ class Backend(Protocol):
         `response` is the real `rfft` of an even kernel whose length is a power of two.
         """
 
+    def filter_slices(self, volume: Array, response: Array, plane: tuple[int, int]) -> Array:
+        """Convolve each slice of `[z, y, x]`, padded with zeros to `plane`, and keep the shape.
+
+        `response` is the real `rfft2` of a kernel that is even along each axis. The lengths of
+        `plane` have no factors but 2, 3 and 5.
+        """
+
     def resample(
         self, volume: Array, index_map: Floats, shape: tuple[int, int, int], order: int
     ) -> Array:

@@ -9,8 +9,10 @@ import scipy.fft
 import scipy.ndimage
 
 from mpf_gpu.backends import _cpu
+from mpf_gpu.backends.cpu.bm4d import bm4d
 from mpf_gpu.backends.cpu.machine import configure
 from mpf_gpu.backends.cpu.projector import RolledPair, UprightPair
+from mpf_gpu.backends.cpu.resample import resample_into
 from mpf_gpu.backends.protocol import ProjectorPair, Scalar
 from mpf_gpu.errors import DeviceError
 from mpf_gpu.geometry import Array, ConeBeam, Grid
@@ -66,25 +68,42 @@ class CpuBackend:
         return (RolledPair if geometry.roll_deg else UprightPair)(geometry, grid, support)
 
     def filter_rows(self, projections: Array, response: Floats) -> Array:
-        size = 2 * (len(response) - 1)
-        spectrum = scipy.fft.rfft(projections, size) * response.astype(np.float32)
-        return np.ascontiguousarray(scipy.fft.irfft(spectrum, size)[..., : projections.shape[-1]])
+        # Only lags shorter than a row matter, and they fit a shorter FFT than a power of two.
+        kernel, cols = np.fft.irfft(response), projections.shape[-1]
+        size, lags = scipy.fft.next_fast_len(2 * cols - 1, real=True), np.arange(1 - cols, cols)
+        short = np.zeros(size)
+        short[lags] = kernel[lags % len(kernel)]
+        result = np.empty(projections.shape, np.float32)
+        _cpu.filter_rows(projections, self.asarray(np.fft.rfft(short).real), size, result)
+        return result
+
+    def filter_slices(self, volume: Array, response: Array, plane: tuple[int, int]) -> Array:
+        result = np.empty(volume.shape, np.float32)
+        _cpu.filter_slices(volume, response, plane[1], result)
+        return result
 
     def resample(
         self, volume: Array, index_map: Floats, shape: tuple[int, int, int], order: int
     ) -> Array:
-        return self.ndimage.affine_transform(
-            volume, index_map, output_shape=shape, order=order, mode="grid-constant"
-        )
+        result = np.empty(shape, np.float32)
+        resample_into(result, self.asarray(volume), index_map, order)
+        return result
 
     def distortion(
         self, geometry: ConeBeam, grid: Grid, metal: Array, solid: Array, epsilon: float
     ) -> Array:
         pair = self.projector(geometry, grid)
-        image = pair.back(pair.forward(self.asarray(metal)))
-        image /= pair.back(pair.forward(self.asarray(solid))) + np.float32(epsilon)
+        image, total = (pair.back(pair.forward(self.asarray(mask))) for mask in (metal, solid))
+        doubtful = total <= 0
+        total += epsilon
+        np.divide(image, total, out=image, where=image > 0)
         np.clip(image, 0, 1, out=image)
-        image[pair.back(np.ones(geometry.projections_shape, np.float32)) <= 0] = 1
+        del total
+        # Where no ray through the solid passes, some other ray still may.
+        if doubtful.any():
+            rays = np.ones(geometry.projections_shape, np.float32)
+            doubtful &= self.projector(geometry, grid, doubtful).back(rays) <= 0
+            image[doubtful] = 1
         return image
 
     def softmax_weights(
@@ -94,30 +113,27 @@ class CpuBackend:
         shape: tuple[int, int, int],
         alpha: float,
     ) -> Array:
-        pairs = zip(distortions, index_maps, strict=True)
-        moved = np.stack([self.resample(d - 1, m, shape, 1) for d, m in pairs])
-        weights = np.exp(-float(alpha) * (moved - moved.min(axis=0)))
-        return weights / weights.sum(axis=0)
+        weights = np.empty((len(distortions), *shape), np.float32)
+        for moved, image, index_map in zip(weights, distortions, index_maps, strict=True):
+            resample_into(moved, self.asarray(image - 1), index_map, 1)
+        for plane in weights.swapaxes(0, 1):
+            plane *= -float(alpha)
+            plane -= plane.max(axis=0)
+            np.exp(plane, out=plane)
+            plane /= plane.sum(axis=0)
+        return weights
 
     def mann_update(
         self, inputs: Array, outputs: Array, weights: Array | None, beta: float, rho: float
     ) -> tuple[Array, Scalar, Scalar]:
-        def mean(u: Array) -> Array:
-            data = u[:-1].mean(axis=0) if weights is None else (weights * u[:-1]).sum(axis=0)
-            return (data + float(beta) * u[-1]) / (1 + float(beta))
-
-        gaps, estimate = mean(2 * outputs - inputs) - outputs, mean(outputs)
-        inputs += 2 * rho * gaps
-        return estimate, float(mean(gaps**2).sum(dtype=float)), _dot(estimate, estimate)
+        estimate = np.empty(inputs.shape[1:], np.float32)
+        gap, size = _cpu.mann_update(inputs, outputs, weights, beta, rho, estimate)
+        return estimate, gap, size
 
     def cg_direction(
         self, direction: Array, preconditioned: Array, gradient: Array, previous: Scalar | None
     ) -> Scalar:
-        product = _dot(preconditioned, gradient)
-        direction[...] = (
-            preconditioned + product / previous * direction if previous else preconditioned
-        )
-        return product
+        return _cpu.cg_direction(direction, preconditioned, gradient, previous or 0.0)
 
     def cg_step(
         self,
@@ -129,13 +145,7 @@ class CpuBackend:
         projected: Array,
         weights: Array,
     ) -> None:
-        weighted = weights * projected
-        slope = _dot(weighted, residual) + precision * _dot(direction, target - x)
-        curvature = _dot(weighted, projected) + precision * _dot(direction, direction)
-        step = float(slope / curvature) if curvature > 0 else 0.0
-        x += step * direction
-        residual -= step * projected
-        np.multiply(weights, residual, out=projected)
+        _cpu.cg_step(x, direction, target, precision, residual, projected, weights)
 
     def bm4d(
         self,
@@ -145,10 +155,4 @@ class CpuBackend:
         matches: Array | None = None,
         keep_matches: bool = False,
     ) -> tuple[Array, Array | None]:
-        from mpf_gpu.backends.cpu.bm4d import bm4d
-
         return bm4d(volume, sigma, search, matches, keep_matches)
-
-
-def _dot(a: Array, b: Array) -> float:
-    return float((a * b).sum(dtype=float))

@@ -1,0 +1,22 @@
+// Affine resampling of a volume that is zero outside its box.
+#pragma once
+
+#include "isa.h"
+#include "parallel.h"
+
+namespace mpf {
+
+// The values to interpolate: at least 4 along each axis, in an array that may be larger.
+struct Lattice {
+  const float* values;
+  Shape shape;
+  Index row_pitch, slice_pitch;
+};
+
+// The coefficients of the cubic B-spline through `volume`, into the corner of the array `out`.
+MPF_KERNEL(void spline_coefficients(const float* volume, Shape shape, float* out, Shape out_shape))
+
+// `map` is the 3 x 4 matrix from an index [z, y, x, 1] of `out` to one of the lattice.
+MPF_KERNEL(void interpolate(const Lattice&, bool cubic, const double* map, float* out, Shape shape))
+
+}  // namespace mpf
