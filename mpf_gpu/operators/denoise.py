@@ -70,7 +70,8 @@ def tampere_bm4d(backend: Backend, volume: Array, sigma: float) -> Array:
     """The `bm4d` package's normal profile, which runs on the host whatever the device."""
     package = require_tampere()
     low, high = float(volume.min()), float(volume.max())
-    if sigma == 0 or low == high:
+    # The package works in float32, which cannot hold noise so faint.
+    if low == high or sigma < 1e-8 * (high - low):
         return volume.copy()
     # It is made for data from 0 to 1, and goes wrong where sigma is far below 1e-3.
     scale = min(high - low, 1e3 * sigma)
