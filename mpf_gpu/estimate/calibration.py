@@ -123,7 +123,7 @@ def _on_short_scan(
     given = _misfit(senses[0], Axis(row, col + found.shift_px / factor, found.roll_deg))
     if given > _CLEARLY_SHORT * _NO_MISFIT:
         rival = locate(senses[1], row, found.roll_deg)
-        if given > _CLEARLY_SHORT / 2 * _misfit(senses[1], rival.axis):
+        if given > _misfit(senses[1], rival.axis):
             other = _find(senses[1], coarse, factor, roll)
             axis = Axis(row, col + other.shift_px / factor, other.roll_deg)
             if other.likeness > _ALIKE and given > _CLEARLY_SHORT * _misfit(senses[1], axis):

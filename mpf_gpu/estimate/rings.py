@@ -46,23 +46,27 @@ def remove_rings(backend: Backend, projections: Array, geometry: ConeBeam) -> tu
 
 def fixed_pattern(sectors: Array, geometry: ConeBeam) -> Array | None:
     """The pattern, from the mean view of each sector of the orbit, or `None` if it is too faint."""
-    image, has_image = _mirror_image(sectors.mean(axis=0), geometry)
-    stack = np.concatenate([sectors, image[None]])
     on_side = abs(math.sin(math.radians(geometry.roll_deg or 0.0))) > math.sqrt(0.5)
-    if on_side:
-        stack, has_image = stack.swapaxes(1, 2), has_image.T
-    octaves = _octaves(stack, has_image)
-    finest = next(octaves)
+
+    def turned(images: Array) -> Array:
+        return images.swapaxes(-2, -1) if on_side else images
+
+    def octaves_of(sectors: Array) -> Iterator[tuple[_Band, _Band]]:
+        image, has_image = _mirror_image(sectors.mean(axis=0), geometry)
+        return _octaves(turned(np.concatenate([sectors, image[None]])), turned(has_image))
+
+    finest = next(octaves_of(sectors))
     if not any(band.shows_a_pattern() for band in finest):
         return None
-    pattern = sum(band.pattern() for band in finest)
-    pattern += sum(band.pattern() for octave in octaves for band in octave)
-    return np.transpose(pattern) if on_side else pattern
+    # Sharp faults go first, whole: split into bands, they would leave a broad halo.
+    spikes = turned(_lone_spikes(turned(sectors.mean(axis=0)), *finest))
+    rest = sum(band.pattern() for octave in octaves_of(sectors - spikes) for band in octave)
+    return spikes + turned(rest)
 
 
 @dataclass(frozen=True)
 class _Band:
-    """The mean view's detail at one scale. All but `detail` are variances, most of them local."""
+    """The mean view's detail at one scale. Its variances are local, but for `spread`."""
 
     detail: Array
     own: Array
@@ -70,6 +74,8 @@ class _Band:
     """At the mirror image of each pixel, or its own where that is off the panel."""
     unsteady: Array
     """Of `detail`, from noise and from what moves with the part."""
+    layered: Array
+    """Where the detail, however faint, matches its mirror image over a long stretch."""
     spread: float
     """Of the pattern that covers the whole panel."""
 
@@ -82,25 +88,40 @@ class _Band:
         )
         mirrored = np.where(has_image, ndimage.maximum_filter1d(mirrored, 3), own)
         noise = _typical(unsteady)
-        spread = _variance(detail)
-        if has_image.any():
-            lopsided = _variance((detail - image)[has_image])
-            spread = min(spread, lopsided) if lopsided > spread / 4 else 0.0
-        return cls(detail, own, mirrored, np.maximum(unsteady, noise), max(spread - noise, 0.0))
+        agreement = np.sign(detail * image) * has_image
+        layered = ndimage.uniform_filter(agreement, (3, 14 * width + 1)) > 0.5
+        spread = max(_variance(detail[~layered]) - noise, 0.0) if layered.mean() < 0.9 else 0.0
+        return cls(detail, own, mirrored, np.maximum(unsteady, noise), layered, spread)
 
     def shows_a_pattern(self) -> bool:
         everywhere = self.spread > 2 * _typical(self.unsteady) + _FAINTEST**2
-        return everywhere or bool((self._lone() > 10 * self.unsteady + (10 * _FAINTEST) ** 2).any())
+        return everywhere or bool((self.lone() > 10 * self.unsteady + (10 * _FAINTEST) ** 2).any())
 
     def pattern(self) -> Array:
         """Wiener's estimate: the detail, times the pattern's share of its variance."""
-        faults = self.spread + self._lone()
+        faults = np.float32(self.spread) * ~self.layered + self.lone()
         part = np.maximum(np.minimum(self.own, self.mirrored) - 3 * self.spread, 0)
         return self.detail * faults / (faults + 2 * part + self.unsteady + 1e-20)
 
-    def _lone(self) -> Array:
+    def lone(self) -> Array:
         """The variance that stands still and has no mirror image."""
         return np.maximum(self.own - _LOPSIDED * (self.mirrored + self.unsteady), 0)
+
+
+def _lone_spikes(mean: Array, stripes: _Band, rest: _Band) -> Array:
+    """By how much the faulty pixels and columns stand out of the mean view, and 0 elsewhere."""
+    slope = ndimage.median_filter(np.diff(mean, prepend=mean[:, :1]), (1, 7), mode="mirror")
+    level = mean - slope.cumsum(axis=1)
+    spikes = level - ndimage.median_filter(level, (1, 5), mode="mirror")
+    own = stripes.own + rest.own
+    lone = (stripes.lone() + rest.lone() > own / 4) & (spikes**2 > 2 * own)
+    # A faulty column goes on past the ends of whatever its mirror image holds.
+    low, high = np.quantile(spikes, [0.1, 0.9], axis=0).astype(np.float32)
+    least = np.maximum(low, 0) + np.minimum(high, 0)
+    quiet = np.quantile(stripes.mirrored + stripes.unsteady, 0.25, axis=0)
+    # Where it crosses a peak of the part's own, the column's fault is no larger than elsewhere.
+    bounds = np.sort([least, 1.5 * least], axis=0)
+    return np.where(least**2 > 4 * _LOPSIDED * quiet, np.clip(spikes, *bounds), spikes * lone)
 
 
 def _octaves(stack: Array, has_image: Array) -> Iterator[tuple[_Band, _Band]]:

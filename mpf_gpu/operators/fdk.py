@@ -4,13 +4,14 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from mpf_gpu.backends import Backend, select_backend
 from mpf_gpu.backends.selection import placed_like
 from mpf_gpu.geometry import Array, ConeBeam, Grid, Scan
 from mpf_gpu.geometry.checks import Floats
 from mpf_gpu.geometry.cone_beam import centre_px, check_source_is_outside, pixel_at_axis_mm
-from mpf_gpu.geometry.grid import corners_mm
+from mpf_gpu.geometry.grid import axes_mm
 from mpf_gpu.operators.arrays import of_type
 from mpf_gpu.operators.bad_pixels import mend_bad_pixels
 from mpf_gpu.operators.chunks import even_slices, small_slices
@@ -28,13 +29,21 @@ _OFFSET_OPENING_DEG = 60.0
 
 @dataclass(frozen=True)
 class _Plan:
-    """An upright panel, widened by `margins` columns, and the weight of each `[view, col]`."""
+    """How the views are laid out and weighed for the ramp.
+
+    Attributes:
+        geometry: Of the upright panel, cut to `rows` and widened by `margins` columns.
+        continued: How many columns of each margin carry on a truncated shadow.
+        weights: Of each `[view, col]`.
+        ramp_px: The longest distance over which the ramp must be exact.
+    """
 
     geometry: ConeBeam
+    rows: slice
     margins: tuple[int, int]
     continued: tuple[int, int]
-    """How many columns of each margin carry on a truncated shadow."""
     weights: Floats
+    ramp_px: int
 
 
 def fdk(scan: Scan, grid: Grid, *, device: str = "auto") -> Array:
@@ -64,15 +73,18 @@ def filtered_back_projection(
     support: Array | None = None,
 ) -> Array:
     """The FDK of finite projections on the device, zero outside the boolean volume `support`."""
-    plan = _plan(backend, projections, geometry, grid)
-    views, rows, cols = plan.geometry.projections_shape
+    plan = _plan(backend, projections, geometry, grid, _radius_mm(backend, grid, support))
+    views = len(projections)
+    rays_in_view = max(math.prod(g.detector_shape) for g in (geometry, plan.geometry))
     cosines = _cosines(backend, plan.geometry)
     # `back` sums voxel³ (source_detector / depth)² / (pixel² cosine); FDK (source_object / depth)².
-    response = _ramp(cols) * pixel_at_axis_mm(geometry) / grid.voxel_mm**3
+    response = _ramp(plan.ramp_px) * pixel_at_axis_mm(geometry) / grid.voxel_mm**3
     volume: Array = None
-    for batch in even_slices(views, max(_BATCH_RAYS, grid.size // 2) // (rows * cols)):
+    for batch in even_slices(views, max(_BATCH_RAYS, grid.size // 2) // rays_in_view):
         level, _ = upright(backend, projections[batch], geometry)
-        rays = _weighted(backend, level, plan, backend.asarray(plan.weights[batch]), cosines)
+        rays = _weighted(
+            backend, level[:, plan.rows], plan, backend.asarray(plan.weights[batch]), cosines
+        )
         del level
         rays = backend.filter_rows(rays, response)
         rays *= cosines
@@ -86,7 +98,16 @@ def filtered_back_projection(
     return volume
 
 
-def _plan(backend: Backend, projections: Array, geometry: ConeBeam, grid: Grid) -> _Plan:
+def _radius_mm(backend: Backend, grid: Grid, support: Array | None) -> float:
+    """How far from the axis the wanted voxels reach."""
+    _, y, x = axes_mm(grid)
+    wanted = True if support is None else backend.to_host(support.any(axis=0))
+    return float(np.hypot(y[:, None], x).max(where=wanted, initial=0)) + grid.voxel_mm
+
+
+def _plan(
+    backend: Backend, projections: Array, geometry: ConeBeam, grid: Grid, radius_mm: float
+) -> _Plan:
     level = upright_geometry(geometry)
     sample = projections
     if geometry.roll_deg and math.cos(math.radians(geometry.roll_deg)) < 0.9:
@@ -103,12 +124,13 @@ def _plan(backend: Backend, projections: Array, geometry: ConeBeam, grid: Grid) 
     else:
         offset, orbit = False, orbit_of(level.angles_deg)
 
-    length = math.ceil(0.75 * max(reaches))
-    continued = (length * cut[0], length * cut[1])
-    margins = _margins(level, grid, continued)
-    (rows, cols), (row, col) = level.detector_shape, centre_px(level)
+    left, right = (math.ceil(max(r, 1)) * side for r, side in zip(reaches, cut, strict=True))
+    margins, rows = _margins(level, radius_mm, (left, right)), _rows(level, grid, radius_mm)
+    cols, (row, col) = level.detector_shape[1], centre_px(level)
     wide = replace(
-        level, detector_shape=(rows, cols + sum(margins)), centre_px=(row, col + margins[0])
+        level,
+        detector_shape=(rows.stop - rows.start, cols + sum(margins)),
+        centre_px=(row - rows.start, col + margins[0]),
     )
     columns = np.arange(-margins[0], cols + margins[1], dtype=np.float64)
     if offset:
@@ -117,18 +139,30 @@ def _plan(backend: Backend, projections: Array, geometry: ConeBeam, grid: Grid) 
         weights = np.full_like(columns, 0.5)
     else:
         weights = short_scan_weights(level, orbit, columns)
-    return _Plan(wide, margins, continued, weights * np.radians(orbit.shares_deg)[:, None])
+    weights = weights * np.radians(orbit.shares_deg)[:, None]
+    # Only voxels outside the field land where the ramp's far tail has wrapped round.
+    ramp_px = max(cols + math.ceil(lead), cols + max(left, right), (len(columns) + 1) // 2)
+    return _Plan(wide, rows, margins, (left, right), weights, ramp_px)
 
 
-def _margins(geometry: ConeBeam, grid: Grid, continued: tuple[int, int]) -> tuple[int, int]:
+def _rows(geometry: ConeBeam, grid: Grid, radius_mm: float) -> slice:
+    """The rows on which the grid can land, and never none."""
+    heights = grid.centre_mm[2] + np.array([-0.5, 0.5]) * grid.shape[0] * grid.voxel_mm
+    depths = np.maximum(geometry.source_object_mm + np.array([-radius_mm, radius_mm]), 1e-6)
+    rises = np.divide.outer(heights, depths) * geometry.source_detector_mm / geometry.pixel_mm
+    ends = centre_px(geometry)[0] + np.array([rises.min() - 2, rises.max() + 2])
+    first, last = ends.clip(0, geometry.detector_shape[0] - 1).astype(int).tolist()
+    return slice(first, last + 1)
+
+
+def _margins(geometry: ConeBeam, radius_mm: float, continued: tuple[int, int]) -> tuple[int, int]:
     """The columns to add on each side.
 
     The ramp's negative tails run on past the panel. Voxels that land there need them, or the
     corners of the grid and the far half of an offset panel's field come out too bright.
     """
     reaches = reaches_px(geometry)
-    radius = float(np.hypot(*corners_mm(grid)[:, :2].T).max())
-    fan = math.asin(min(radius / geometry.source_object_mm, 0.99))
+    fan = math.asin(min(radius_mm / geometry.source_object_mm, 0.99))
     shadow = min(math.tan(fan) * geometry.source_detector_mm / geometry.pixel_mm, 2 * max(reaches))
     left, right = (
         math.ceil(max(shadow - reach, least))
@@ -147,7 +181,7 @@ def _weighted(
     result = backend.xp.empty((len(projections), rows, cols), np.float32)
     for views in small_slices(backend, result.shape):
         block, real = result[views], projections[views]
-        block[...] = 0
+        block[..., : first - left] = block[..., last + right :] = 0
         block[..., first:last] = real
         if left:
             block[..., first - left : first] = continuation(backend, real, left)[..., ::-1]
@@ -167,9 +201,9 @@ def _cosines(backend: Backend, geometry: ConeBeam) -> Array:
     return backend.asarray(1 / np.sqrt(1 + v[:, None] ** 2 + u**2))
 
 
-def _ramp(cols: int) -> Floats:
+def _ramp(reach_px: int) -> Floats:
     """The band-limited ramp's response for pixels of width 1. Made in space, it has no bias."""
-    size = 1 << (2 * cols - 1).bit_length()
+    size = 2 * next_fast_len(reach_px, real=True)
     lag = np.minimum(np.arange(size), size - np.arange(size))
     kernel = np.where(lag % 2, -1 / (np.pi * np.maximum(lag, 1)) ** 2, 0.0)
     kernel[0] = 0.25

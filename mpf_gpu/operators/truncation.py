@@ -24,14 +24,21 @@ def truncated_sides(backend: Backend, projections: Array) -> tuple[bool, bool]:
 def continuation(backend: Backend, inward: Array, length: int) -> Array:
     """`length` more columns, going outward, for rows whose column 0 is at the panel's edge.
 
-    Towards the rim of a rounded part the square of the chord falls linearly, so each row goes on
-    at the rate that its square has near the edge, and reaches zero within `length` at the latest.
+    `length` is also the distance from the axis to that edge. Each row goes on as the shadow of
+    the centred disk that has its slope there, and reaches zero within `length` at the latest.
     """
     xp = backend.xp
     band = max(inward.shape[-1] // 32, 1)
     edge = inward[..., :1]
     outer = inward[..., :band].mean(axis=-1, keepdims=True)
     inner = inward[..., : 3 * band][..., -band:].mean(axis=-1, keepdims=True)
-    rate = (inner**2 - outer**2) / (2 * band * edge**2 + np.float32(1e-20))
-    left = 1 - xp.clip(rate, 1 / length, 1) * xp.arange(1, length + 1, dtype=xp.float32)
-    return edge * xp.sqrt(xp.maximum(left, 0))
+    # The square of a disk's shadow falls with the square of the distance from the axis.
+    beyond = np.arange(1, length + 1)
+    fall = beyond * (1 + beyond / (2 * length))
+    run = 2 * band * max(1 - 1.5 * band / length, 0.5)
+    rate = (inner**2 - outer**2) / (run * edge**2 + np.float32(1e-20))
+    left = xp.clip(rate, 1 / float(fall[-1]), 1) * backend.asarray(-fall)
+    left += 1
+    xp.sqrt(xp.maximum(left, 0, out=left), out=left)
+    left *= edge
+    return left
