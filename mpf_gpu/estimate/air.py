@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from mpf_gpu.errors import InputError, warn
 from mpf_gpu.geometry.checks import Floats
@@ -20,6 +19,8 @@ _START_SHARE = 0.15
 # above it 0.40 deviations higher.
 _ENVELOPE, _MEAN_BELOW, _MEDIAN_ABOVE = 0.85, 1.04, 0.40
 _LEAST_SPREAD = 5e-4
+# From one coarse sample to the next, towards the panel's sides.
+_MOST_RISE = 0.01
 _Mask = NDArray[np.bool_]
 
 
@@ -49,14 +50,18 @@ def air_field(views: NDArray[np.float32], shape: tuple[int, int], name: str) -> 
         residual = logs - terms @ weights + _MEAN_BELOW * spread
         air = (residual > -2.5 * spread) & (residual < 4 * spread)
     weights[0] += np.median((logs - terms @ weights)[air])
-    _doubt(logs - terms @ weights, air, spread, name)
+    if not _is_clear(logs - terms @ weights, air):
+        warn(
+            f"{name} has no flat and shows little clear air, so its air level is a guess and its "
+            "greys may be too low. Give flat, or the count in air as air, in a job."
+        )
     one, y, x, yy, xx = weights.astype(np.float32)
     field = np.add.outer(
         one + y * down + yy * down**2, x * across + xx * across**2, dtype=np.float32
     )
     # Far from any air the fit is a guess, and is held near what was seen.
     seen = (terms @ weights)[air.any(axis=0)]
-    return np.asarray(top * np.exp(field.clip(seen.min() - 0.02, seen.max() + 0.02)), np.float32)
+    return np.asarray(top * np.exp(field.clip(seen.min() - 0.02, seen.max() + 0.05)), np.float32)
 
 
 def _picks(length: int) -> NDArray[np.intp]:
@@ -96,11 +101,8 @@ def _quantile_fit(terms: Floats, values: Floats) -> Floats:
     return weights
 
 
-def _doubt(residual: Floats, air: _Mask, spread: float, name: str) -> None:
-    """Air is even: it varies little more over the panel than from one sample to the next."""
-    rough = np.abs(residual - ndimage.median_filter(residual, (1, 3, 3)))[air]
-    if air.mean() < 0.02 or spread > 0.01 + 4 * float(rough.mean()):
-        warn(
-            f"{name} has no flat and shows little clear air, so its air level is a guess and its "
-            "greys may be too low. Give flat, or the count in air as air, in a job."
-        )
+def _is_clear(residual: Floats, air: _Mask) -> bool:
+    """Air is a plateau. Where a part fills the panel, the brightest samples are a slope's end."""
+    outward = np.sign(np.linspace(-1, 1, air.shape[2] + 1)[1:-1])
+    rises = (np.diff(residual) * outward)[air[..., 1:] & air[..., :-1]]
+    return bool(rises.size > 0.01 * air.size and np.median(rises) < _MOST_RISE)

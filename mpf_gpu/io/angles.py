@@ -14,71 +14,85 @@ _UNIT = re.compile(r"(?<=\d) ?(°|º|deg(rees?)?\b)", re.IGNORECASE)
 _IMAGE_NAME = re.compile(r"\.(tiff?|png)$", re.IGNORECASE)
 _ANGLE_TITLE = re.compile(r"ang|deg|theta|rot|winkel|°", re.IGNORECASE)
 _RADIANS = re.compile(r"(?<![a-z])rad(ians?)?\b", re.IGNORECASE)
+_SPOILT_NUMBER = re.compile(r"[+-]?(nan|inf(inity)?|n/a)|[(+-]?[\d.,]+[)-]", re.IGNORECASE)
+_FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)}
+_MOST_TITLE_LINES = 100
+
+_Lines = dict[int, str]
 
 
 def read_angles(path: Path, column: int | None = None) -> Floats:
-    """The angles in the file. `column` says which one holds them, if it has several."""
+    """The angles in the file, in degrees. `column` holds them, unless the title names another."""
     with blaming(path.name):
-        return parse_angles(read_text(path), column)
+        title, lines = _split_title(_lines(read_text(path)))
+        if not lines:
+            raise InputError("It holds no angles. Write one angle a line, in degrees.")
+        if _RADIANS.search(title):
+            raise InputError(f'Its title, "{title:.60}", says radians. Give the angles in degrees.')
+        within("The number of angles", len(lines), MAX_VIEWS)
+        angles = _angles(title, lines, column)
+        within("The number of angles", len(angles), MAX_VIEWS)
+        return angles
 
 
-def parse_angles(text: str, column: int | None = None) -> Floats:
-    """The angles in `text`, in degrees."""
-    lines = {
+def _lines(text: str) -> _Lines:
+    """By their numbers, without comments, units and the lines that are then empty."""
+    plain = _UNIT.sub("", text.translate(_FULL_WIDTH))
+    return {
         number: line
-        for number, raw in enumerate(text.split("\n"), start=1)
-        if (line := _UNIT.sub("", raw.partition("#")[0]).strip(" \t,;[]"))
+        for number, raw in enumerate(plain.split("\n"), start=1)
+        if (line := re.split(r"^ *#| #", raw)[0].strip(" \t,;[]"))
     }
-    if column is not None:  # A scanner's later columns may hold dates and words.
-        lines = {number: _first_cells(line, column + 1) for number, line in lines.items()}
-    title, lines = _split_title(lines)
-    if not lines:
-        raise InputError("It holds no angles. Write one angle a line, in degrees.")
-    within("The number of angles", len(lines), MAX_VIEWS)
-    if _RADIANS.search(title):
-        raise InputError(f'Its title, "{title:.60}", says radians. Give the angles in degrees.')
-    rows = _rows(lines)
-    if len(rows) == 1 and column is None:
-        angles = np.array(*rows.values())
-    else:
-        angles = _angle_column(_table(rows), title, column)
-    within("The number of angles", len(angles), MAX_VIEWS)
-    return angles
-
-
-def _first_cells(line: str, count: int) -> str:
-    return "\t".join(re.split(r"[\s;:|]+", line)[:count])
 
 
 def _cells(line: str, comma_separates: bool) -> list[str]:
     if '"' in line:  # A spreadsheet quotes a cell that holds a decimal comma.
         cells = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,;:|"]+)', line)]
+    elif re.search(r"[\t;|]", line):
+        cells = re.split(r"[\t;|]", line)
+    elif comma_separates and "," in line:
+        cells = line.split(",")
     else:
-        cells = re.split(r"[\s;:|,]+" if comma_separates else r"(?:[\s;:|]|,\s)+", line)
+        cells = re.split(r"[\s:]+", line)
+    cells = [cell.strip(" :,") for cell in cells]
     return [cell for cell in cells if cell and not _IMAGE_NAME.search(cell)]
 
 
-def _split_title(lines: dict[int, str]) -> tuple[str, dict[int, str]]:
+def _split_title(lines: _Lines) -> tuple[str, _Lines]:
     """The last line of the title, and the lines below it."""
-    title, end, numeric = "", 0, 0
-    for number, line in lines.items():
-        cells = _cells(line, comma_separates=True)
-        if cells and all(as_number(cell) is not None for cell in cells):
-            numeric += 1
-        elif not numeric or not any(map(str.isdigit, line)):
+    title, end, rows = "", 0, 0
+    for number, line in list(lines.items())[:_MOST_TITLE_LINES]:
+        cells = [cell for cell in re.split(r'[\s,;:|"]+', line) if cell]
+        cells = [cell for cell in cells if not _IMAGE_NAME.search(cell)]
+        numeric = [as_number(c) is not None or bool(_SPOILT_NUMBER.fullmatch(c)) for c in cells]
+        under_heads = _named_column(title) is not None and re.search(r"[\t;,|]|  ", title)
+        is_row = under_heads and (any(numeric[:1]) or 2 * sum(numeric) >= len(_heads(title)))
+        if cells and (all(numeric) or is_row or (len(cells) > 2 and all(numeric[:2]))):
+            rows += 1
+        elif not rows or not any(map(str.isdigit, line)):
             title, end = line, number
-        if numeric > 1:  # One line of numbers may be part of the title, as in Nikon's lists.
+        if rows > 1:  # One line of numbers may be part of the title, as in Nikon's lists.
             break
-    if numeric == 1 and end == max(lines) and len(lines) > 1:
+    if rows == 1 and end == max(lines) and len(lines) > 1:
         return "", lines
     return title, {number: line for number, line in lines.items() if number > end}
 
 
-def _comma_separates(lines: list[str]) -> bool:
+def _heads(title: str) -> list[str]:
+    heads = re.split(r"[\t;,|]+", title)
+    return heads if len(heads) > 1 else re.split(r" +(?![(\[ ])", title)
+
+
+def _named_column(title: str) -> int | None:
+    named = [k for k, head in enumerate(_heads(title)) if _ANGLE_TITLE.search(head)]
+    return named[0] if len(named) == 1 else None
+
+
+def _comma_separates(title: str, lines: list[str]) -> bool:
     """Whether the commas stand between numbers, and not inside them."""
     cells = [cell for line in lines for cell in _cells(line, comma_separates=False)]
-    if any("." in cell or cell.count(",") > 1 or ",-" in cell for cell in cells):
-        return any(as_number(cell) is None for cell in cells)
+    if re.search(r"\S,\S", title) or any("," in c and as_number(c) is None for c in cells):
+        return True
     pairs = [re.fullmatch(r"(\d{1,9}),(0|[1-9]\d{0,8})", line, re.ASCII) for line in lines]
     if len(pairs) < 3 or not all(pairs):
         return False
@@ -87,45 +101,44 @@ def _comma_separates(lines: list[str]) -> bool:
     return _counts_views(first) and abs(np.sign(np.diff(second)).sum()) == len(second) - 1
 
 
-def _rows(lines: dict[int, str]) -> dict[int, list[float]]:
-    comma_separates = _comma_separates(list(lines.values()))
-    rows = {}
-    for number, line in lines.items():
-        row = [as_number(cell) for cell in _cells(line, comma_separates)]
-        if not row or None in row:
-            raise InputError(f'Line {number}, "{line:.40}", is not a number. Mend or remove it.')
-        rows[number] = [value for value in row if value is not None]
-    return rows
+def _angles(title: str, lines: _Lines, column: int | None) -> Floats:
+    comma_separates = _comma_separates(title, list(lines.values()))
+    rows = [[as_number(c) for c in _cells(line, comma_separates)] for line in lines.values()]
+    named = _named_column(title)
+    if named is not None and len(_heads(title)) > 1:
+        fits = len(_heads(title)) == max(map(len, rows)) or column is not None
+        # A list that has lost its angles still counts its views.
+        lost = all(len(row) == 1 for row in rows) and _counts_views(np.array(rows, float)[:, 0])
+        column = named if fits or (lost and re.search(r"\S[\t;,]\S", title)) else column
+    _check_rows(lines, rows, column)
+    if column is not None:
+        return np.array([row[column] for row in rows])
+    table = np.array(rows)
+    if 1 in table.shape:
+        return table.ravel()
+    if table.shape[1] == 2 and _counts_views(table[:, 0]):
+        return table[:, 1]
+    raise InputError(
+        f"It has {table.shape[1]} columns. Keep only the angles, or put the title "
+        '"angle" above theirs.'
+    )
 
 
-def _table(rows: dict[int, list[float]]) -> Floats:
-    width = len(next(iter(rows.values())))
-    for number, row in rows.items():
-        if len(row) != width:
+def _check_rows(lines: _Lines, rows: list[list[float | None]], column: int | None) -> None:
+    """Other columns may hold words, but a number that is missing would shift those after it."""
+    counts = [len(row) - row.count(None) for row in rows]
+    usual = int(np.bincount(counts).argmax())
+    for (number, line), row, count in zip(lines.items(), rows, counts, strict=True):
+        needed = row if column is None else row[column : column + 1]
+        if not needed or None in needed:
             raise InputError(
-                f"Line {number} has {len(row)} numbers, but the first has {width}. "
-                "Write one angle a line."
+                f'Line {number}, "{line:.40}", holds no clear angle. Mend or remove it.'
             )
-    return np.array(list(rows.values()))
+        if count != usual:
+            raise InputError(
+                f"Line {number} has {count} numbers, but most have {usual}. Write one view a line."
+            )
 
 
 def _counts_views(column: Floats) -> bool:
     return column[0] in (0, 1) and bool((column == column[0] + np.arange(len(column))).all())
-
-
-def _angle_column(table: Floats, title: str, column: int | None) -> Floats:
-    width = table.shape[1]
-    if width == 1:
-        return table[:, 0]
-    if column is not None:
-        return table[:, column]
-    for separator in (r"[\t;,|]", r"\s+"):
-        names = re.split(separator, title)
-        named = [k for k, name in enumerate(names) if _ANGLE_TITLE.search(name)]
-        if len(names) == width and len(named) == 1:
-            return table[:, named[0]]
-    if width == 2 and _counts_views(table[:, 0]):
-        return table[:, 1]
-    raise InputError(
-        f'It has {width} columns. Keep only the angles, or put the title "angle" above theirs.'
-    )

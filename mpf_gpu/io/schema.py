@@ -9,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from mpf_gpu.errors import InputError
 from mpf_gpu.io.limits import MAX_GRID_SIDE, MAX_PANEL_SIDE, MAX_SCANS
+from mpf_gpu.io.text import as_number
 
 FORMAT = 1
 
@@ -112,7 +113,11 @@ def checked(keys: type[K], table: _Table) -> K:
         key = str(error.errors()[0]["loc"][0])
     if key not in table:
         raise InputError(f"{key} is missing. It must be {fields[key].description}.")
-    raise InputError(f"{key} must be {fields[key].description}, not {table[key]!r:.60}.")
+    quoted = isinstance(table[key], str) and as_number(table[key]) is not None
+    raise InputError(
+        f"{key} must be {fields[key].description}, not {table[key]!r:.60}."
+        + " Write numbers without quotes." * quoted
+    )
 
 
 def _suggestion(key: str, keys: type[Keys]) -> str:
@@ -155,6 +160,8 @@ def _syntax_fault(text: str, fault: str) -> str:
     line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
     if re.search("[“”‘’„]", line):
         mend = 'Use straight quotes (").'
+    elif "Unescaped" in fault or "hex" in fault:
+        mend = "Write / or \\\\ for a backslash, and save the file as UTF-8."
     elif re.search(r"= *-?\d+,\d", line):
         mend = "Write numbers with a decimal point."
     elif "overwrite" in fault or "twice" in fault:

@@ -21,6 +21,7 @@ _MARKS = (
 _PLAIN = str.maketrans(
     {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2212": "-"}
 )
+_FENCE = re.compile(r"^```\w*$", re.MULTILINE)
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
@@ -48,8 +49,10 @@ def read_text(path: Path) -> str:
         raise InputError(f"The file is over {MAX_TEXT_BYTES // 10**6} MB, the limit for text.")
     text = _decode(data).translate(_PLAIN).rstrip("\0")
     if "\0" in text:
-        raise InputError("This is not a text file. Save it as plain text, in UTF-8.")
-    return re.sub(r"\r*\n|\r", "\n", text)
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"Line {line} is not text. Save the file as plain text, in UTF-8.")
+    # A text that was copied from a page may bring its code fence. Line numbers stay as they are.
+    return _FENCE.sub("", text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"))
 
 
 def _decode(data: bytes) -> str:

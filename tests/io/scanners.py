@@ -75,7 +75,10 @@ def skyscan(folder, truth, **keys):
         "Reference Intensity": AIR,
         "Scanning Trajectory": "ROUND",
     }
-    sections = {"System": {"Camera Pixel Size (um)": 500 * PITCH}, "Acquisition": acquisition | keys}
+    sections = {
+        "System": {"Camera Pixel Size (um)": 500 * PITCH},
+        "Acquisition": acquisition | keys,
+    }
     _write_ini(folder / "bone01_rec.log", sections)
     return _write_ini(folder / "bone01.log", sections)
 

@@ -181,7 +181,7 @@ def test_a_scan_too_large_for_the_memory_is_refused_unread(tmp_path, monkeypatch
 def test_memory_follows_the_binned_size_and_threads_keep_the_order(tmp_path, monkeypatch):
     monkeypatch.setattr(reading.CpuBackend, "threads", 3)
     views = np.full((200, 256, 256), 200, np.uint8)
-    views[:, 64:192, 64:192] = 200 - np.arange(200)[:, None, None] // 2
+    views[:, 64:192, 64:192] = 190 - np.arange(200)[:, None, None] // 2
     np.save(tmp_path / "s.npy", views)
     job = job_for(tmp_path, "s.npy", bin=4, angles_deg={"step": 1})
     projections, peak = with_peak_bytes(lambda: mpf.load_scan(job).projections)

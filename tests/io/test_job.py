@@ -100,7 +100,9 @@ def test_binning_that_drops_pixels_keeps_the_central_ray(job):
 
 def test_poses(job):
     turn = [[0, -1, 0], [1, 0, 0], [0, 0, 1]]
-    given = mpf.load_scan(write_job(job.parent, pose={"rotation": turn, "translation_mm": [1, 2, 3]}))
+    given = mpf.load_scan(
+        write_job(job.parent, pose={"rotation": turn, "translation_mm": [1, 2, 3]})
+    )
     hinted = mpf.load_scan(write_job(job.parent, pose={"euler_deg": [0, 0, 90], "refine": True}))
     assert (given.pose, given.hints, hinted.hints) == (mpf.Pose(turn, (1, 2, 3)), set(), {"pose"})
     close(hinted.pose.rotation, turn)
@@ -194,9 +196,8 @@ def test_the_real_scan(shared, tmp_path):
     text = (source / "job.toml").read_text().replace("projections/", "").replace("-1 }", "-15 }")
     (tmp_path / "given.toml").write_text(text)
     (tmp_path / "found.toml").write_text(text.replace("air = 49000", ""))
-    with pytest.warns(mpf.DataWarning, match="bad pixel") as doubts:
+    with no_doubts():
         given, found = (mpf.load_scan(tmp_path / name) for name in ("given.toml", "found.toml"))
-    assert all("bad pixel" in str(doubt.message) for doubt in doubts)
     assert given.projections.shape == (24, 175, 175)
     assert abs((found.projections - given.projections).mean()) < 0.02
     assert np.abs(found.projections - given.projections).max() < 0.08

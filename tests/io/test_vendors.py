@@ -201,6 +201,13 @@ def test_nikon_angle_lists(tmp_path, name, title, row, mark):
     refusal(file, name, "5 angles for 8 views")
 
 
+def test_a_list_of_other_angles_is_doubted(tmp_path):
+    file = nikon(tmp_path, geometry())
+    file.with_suffix(".ang").write_text("".join(f"{k + 1}:\t{-2 * k}\n" for k in range(9)))
+    with pytest.warns(mpf.DataWarning, match="2 degrees apart, but the scan's settings say 45"):
+        described(file)
+
+
 def test_nikon_views_in_their_own_folder(tmp_path):
     file = nikon(tmp_path / "Views", geometry(), InputFolderName="D:\\CT\\views\\")
     check_geometry_explains_views(mpf.load_scan(file.rename(tmp_path / file.name)))

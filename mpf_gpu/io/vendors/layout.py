@@ -58,13 +58,19 @@ def stepped_angles(start: float, step: float, count: int, key: str) -> Floats:
     return start + step * np.arange(count, dtype=np.float64)
 
 
-def listed_angles(path: Path, count: int) -> Floats:
+def listed_angles(path: Path, count: int, step: float) -> Floats:
     """The second column of a scanner's list, less the row that closes the circle."""
     angles = read_angles(path, column=1)
     if len(angles) not in (count, count + 1):
         raise InputError(
             f"{path.name} lists {len(angles)} angles for {count} views. "
             "Copy it again, or remove it to take the views as evenly spaced."
+        )
+    found = float(np.median(np.abs(np.diff(angles)))) if count > 1 else 0
+    if found and step and not 0.8 < found / abs(step) < 1.25:
+        warn(
+            f"The angles in {path}, which were used, are {found:.3g} degrees apart, but the "
+            f"scan's settings say {abs(step):.3g}. Remove the list if it is not of this scan."
         )
     return angles[:count]
 

@@ -62,11 +62,11 @@ def _geometry(fields: Fields, angles: Floats) -> ConeBeam:
 
 def _angles(fields: Fields, file: Path, name: str, count: int) -> Floats:
     """Falling, as in a .ang file. The other two sources count the same turn upwards."""
+    start, step = (fields.number(f"XTekCT/{key}", 0) for key in ("InitialAngle", "AngularStep"))
     for stem in (file.stem, name):
         if path := named(file.parent, f"{stem}.ang"):
-            return layout.listed_angles(path, count)
+            return layout.listed_angles(path, count, step)
     for stem in (file.stem, name, ""):
         if path := named(file.parent, f"{stem}_ctdata.txt"):
-            return -layout.listed_angles(path, count)
-    start, step = fields.number("XTekCT/InitialAngle", 0), fields.number("XTekCT/AngularStep")
+            return -layout.listed_angles(path, count, step)
     return -layout.stepped_angles(start, step, count, "AngularStep")

@@ -56,7 +56,7 @@ def _geometry(fields: Fields, angles: Floats) -> ConeBeam:
 
 
 def _angles(fields: Fields, file: Path, count: int) -> Floats:
+    step = fields.number("CT/RotationSector", 0) / count
     if log := named(file.parent, f"{file.stem}.pcp"):
-        return layout.listed_angles(log, count)
-    step = fields.number("CT/RotationSector") / count
+        return layout.listed_angles(log, count, step)
     return layout.stepped_angles(0, step, count, "RotationSector")
