@@ -42,7 +42,9 @@ def placed_like(array: Array, given: Array) -> Array:
 
 def _choose(device: str, arrays: tuple[Array, ...]) -> tuple[int | None, str]:
     """The card, or `None` and the reason for the CPU."""
-    asked = re.fullmatch(r"auto|cpu|cuda(?::([0-9]+))?", device) if isinstance(device, str) else None
+    asked = (
+        re.fullmatch(r"auto|cpu|cuda(?::([0-9]+))?", device) if isinstance(device, str) else None
+    )
     if asked is None:
         raise InputError(
             f'device must be "auto", "cpu", "cuda" or a card such as "cuda:1", not {device!r:.80}.'

@@ -1,6 +1,8 @@
 """Small, awkward inputs that the tests here share."""
 
 import numpy as np
+import pytest
+from scipy.ndimage import center_of_mass
 
 from mpf_gpu import ConeBeam, Grid
 from mpf_gpu.geometry.grid import axes_mm
@@ -31,3 +33,14 @@ def distance(found, wanted):
     """The norm of the difference, over the norm of `wanted`."""
     assert found.shape == wanted.shape
     return np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
+
+
+def assert_same_picture(found, wanted):
+    """Two projectors must agree on how much there is and where, but not on the finest detail.
+
+    The CPU's voxel is a box and the card's a tent. On a blob of two voxels, either is up to 7% from
+    the formula.
+    """
+    assert found.sum() == pytest.approx(wanted.sum(), rel=0.005)
+    assert center_of_mass(found) == pytest.approx(center_of_mass(wanted), abs=0.03)
+    assert distance(found, wanted) < 0.08

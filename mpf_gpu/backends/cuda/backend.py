@@ -79,6 +79,15 @@ class CudaBackend:
             result[piece] = self.fft.irfft(spectrum, size, overwrite_x=True)[..., :cols]
         return result
 
+    def filter_slices(self, volume: Array, response: Array, plane: tuple[int, int]) -> Array:
+        depth, rows, cols = volume.shape
+        result = cupy.empty(volume.shape, np.float32)
+        for piece in _pieces(depth, plane[0] * plane[1]):
+            spectrum = self.fft.rfft2(volume[piece], plane)
+            spectrum *= response
+            result[piece] = self.fft.irfft2(spectrum, plane, overwrite_x=True)[:, :rows, :cols]
+        return result
+
     def resample(
         self, volume: Array, index_map: Floats, shape: tuple[int, int, int], order: int
     ) -> Array:

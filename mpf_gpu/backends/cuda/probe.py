@@ -17,10 +17,10 @@ def card_count() -> int:
     # Asked first, this spares most machines the second that CuPy takes to import.
     if not has_driver():
         raise DeviceError(
-            "no NVIDIA driver was found. It needs an NVIDIA card with driver 525 or later, "
-            "and in Docker --gpus all."
+            "no NVIDIA driver was found. An NVIDIA card needs driver 525 or later, "
+            "and in Docker also --gpus all."
         )
-    if missing := [name for name in ("cupy", "astra") if find_spec(name) is None]:
+    if missing := missing_packages():
         raise DeviceError(f"Python has no {' and no '.join(missing)}. Run: {INSTALL}")
     with _blaming("CuPy does not load", f"Keep one CuPy only, from: {INSTALL}"):
         import cupy
@@ -37,6 +37,19 @@ def has_driver() -> bool:
     except OSError:
         return False
     return True
+
+
+def missing_packages() -> list[str]:
+    """Those of CuPy and ASTRA that Python cannot find."""
+    return [name for name in ("cupy", "astra") if find_spec(name) is None]
+
+
+def driver_version() -> str:
+    """The newest CUDA that the driver runs."""
+    import cupy
+
+    version = cupy.cuda.runtime.driverGetVersion()
+    return f"{version // 1000}.{version % 1000 // 10}"
 
 
 def usable_card(index: int | None) -> int:

@@ -1,5 +1,6 @@
 """ASTRA's cone-beam projectors, on CuPy's arrays with no copy."""
 
+import math
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -86,7 +87,7 @@ class AstraPair:
     ) -> None:
         box, beam = volume_geometry(self.grid), projection_geometry(self.geometry, views)
         # One ray to a pixel would pass between the voxels of a finer grid.
-        rays = max(round(pixel_at_axis_mm(self.geometry) / self.grid.voxel_mm), 1)
+        rays = max(math.ceil(pixel_at_axis_mm(self.geometry) / self.grid.voxel_mm - 0.2), 1)
         card = volume.device.id
         with _ASTRA_LOCK, cupy.cuda.Device(card), ExitStack() as cleanup:
             # ASTRA runs on a stream of its own, and never asks where an array lies.

@@ -74,9 +74,10 @@ extern "C" __global__ void back(float* volume, int nz, int ny, int nx, const dou
           const Vec ray = corner + Vec{{x + 0.5, y + 0.5, z + 0.5}} * box[3];
           const double zoom = depth / ray.dot(normal);
           const Vec hit = ray * zoom - central;
-          *voxel++ += gain * zoom * zoom *
-                      texture(rays + long(view) * cols, hit.dot(up) + (rows - 1) / 2.0,
-                              hit.dot(across) + (cols - 1) / 2.0, rows, cols, long(views) * cols, 1);
+          *voxel++ +=
+              gain * zoom * zoom *
+              texture(rays + long(view) * cols, hit.dot(up) + (rows - 1) / 2.0,
+                      hit.dot(across) + (cols - 1) / 2.0, rows, cols, long(views) * cols, 1);
         }
       }
     }

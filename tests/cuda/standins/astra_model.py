@@ -62,7 +62,10 @@ class AstraModel:
         self._run("back", sinogram, volume, sinogram)
 
     def _run(self, name, textured, volume, sinogram, *more):
-        if self.links[textured].nbytes > self.machine.free or max(self.links[textured].shape) > 16384:
+        if (
+            self.links[textured].nbytes > self.machine.free
+            or max(self.links[textured].shape) > 16384
+        ):
             raise astra.log.AstraError(f"Failed to perform {name}")
         # The geometry is read back from the real ASTRA, so the model sees what it understood.
         window = astra.data3d.get_geometry(volume)["options"]

@@ -1,0 +1,23 @@
+"""`pytest -m gpu`: the doctor's self-tests, on each real card."""
+
+import pytest
+
+from mpf_gpu import DeviceError
+from mpf_gpu.backends.cuda.probe import card_count
+from mpf_gpu.pipeline.doctor import run_self_test
+from mpf_gpu.pipeline.self_tests import SELF_TESTS
+
+pytestmark = pytest.mark.gpu
+
+
+@pytest.fixture(scope="module")
+def cards():
+    try:
+        return [f"cuda:{index}" for index in range(card_count())]
+    except DeviceError as error:
+        pytest.skip(str(error))
+
+
+@pytest.mark.parametrize("test", SELF_TESTS, ids=lambda test: test.name)
+def test_each_card_agrees_with_the_cpu(cards, test):
+    assert [check for check in run_self_test(test, cards) if not check.passed] == []
