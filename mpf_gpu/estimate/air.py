@@ -95,7 +95,7 @@ def _quantile_fit(terms: Floats, values: Floats) -> Floats:
     trust = np.ones_like(values)
     for _ in range(25):
         weighted = terms.T * trust
-        weights: Floats = np.linalg.lstsq(weighted @ terms, weighted @ values)[0]
+        weights = np.asarray(np.linalg.lstsq(weighted @ terms, weighted @ values)[0], np.float64)
         residual = values - terms @ weights
         trust = np.where(residual > 0, _ENVELOPE, 1 - _ENVELOPE) / (np.abs(residual) + 1e-4)
     return weights

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,6 @@ def describe_entry(keys: ScanKeys, folder: Path) -> ScanInfo:
     check_panel(info)
     return replace(
         info,
-        name=keys.name or info.name,
         binning=keys.bin,
         pose=pose,
         hints=info.hints | ({"pose"} if refine else set()),
@@ -79,7 +79,7 @@ def _from_scanner(keys: ScanKeys, folder: Path) -> ScanInfo:
     )
 
 
-def _turned(geometry: ConeBeam, old: Orientation, new: Orientation) -> dict[str, object]:
+def _turned(geometry: ConeBeam, old: Orientation, new: Orientation) -> dict[str, Any]:
     """The vendor's panel, where a job turns its images another way."""
     if old.transpose != new.transpose:
         return {

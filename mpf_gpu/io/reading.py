@@ -6,10 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
-import psutil
 from numpy.typing import NDArray
 
 from mpf_gpu.backends.cpu import CpuBackend
+from mpf_gpu.backends.cpu.memory import free_bytes as _free_bytes
+from mpf_gpu.backends.cpu.memory import spilled_bytes
 from mpf_gpu.errors import InputError, warn
 from mpf_gpu.geometry import ConeBeam, Scan
 from mpf_gpu.geometry.cone_beam import binned, centre_px
@@ -25,19 +26,15 @@ _MOST_THREADS = 8
 
 
 def check_fits_in_memory(scans: Sequence[ScanInfo]) -> None:
-    """Refuse scans whose binned line integrals this machine cannot hold."""
+    """Refuse scans whose binned line integrals this machine cannot hold, unless they may spill."""
     needed = sum(4 * math.prod(binned(s.geometry, s.binning).projections_shape) for s in scans)
     free = _free_bytes()
-    if needed > free:
+    if needed > free and spilled_bytes() is None:
         enough = math.ceil(max(s.binning for s in scans) * math.sqrt(2 * needed / free))
         raise InputError(
             f"The projections need {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB of memory is "
             f"free. Bin them, with --bin {enough} or more."
         )
-
-
-def _free_bytes() -> int:
-    return int(psutil.virtual_memory().available)
 
 
 def read_scan(info: ScanInfo, name: str, progress: Progress) -> Scan:
@@ -96,6 +93,10 @@ def _check_views(
     """Refuse a view that holds one value, or was taken with the beam off."""
     brightest = projections.min(axis=(1, 2))
     blank = uniform if uniform.mean() < 0.5 else np.zeros_like(uniform)
+    # A simulated part may leave the panel, but a lost view may have been filled in with air.
+    if (empty := blank & (np.abs(brightest) < 1e-3)).any():
+        warn(f"{frames[int(empty.argmax())]} shows nothing but air. If it was lost, leave it out.")
+    blank = blank & ~empty
     if not uniform.all() and not line_integrals:
         # A part darkens a view by degrees, but a beam that trips does so from one to the next.
         step = np.diff(brightest)

@@ -76,7 +76,6 @@ class PoseKeys(Keys):
 class ScanKeys(Keys):
     """`[[scan]]`."""
 
-    name: _Text | None = _key("a text in quotes")
     images: _Text | None = _key('a glob or a file in quotes, like "views/*.tif"')
     scanner: _Text | None = _key("a scanner's folder or file, in quotes")
     flat: _Files | None = _key("a file or a glob in quotes, or a list of them")

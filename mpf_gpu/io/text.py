@@ -43,11 +43,9 @@ def read_text(path: Path) -> str:
     """The file's text, with `\\n` for every line end."""
     if path.exists() and not path.is_file():
         raise InputError("This is not a file. Name a text file.")
-    with path.open("rb") as file:
-        data = file.read(MAX_TEXT_BYTES + 1)
-    if len(data) > MAX_TEXT_BYTES:
+    if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"The file is over {MAX_TEXT_BYTES // 10**6} MB, the limit for text.")
-    text = _decode(data).translate(_PLAIN).rstrip("\0")
+    text = _decode(path.read_bytes()).translate(_PLAIN).rstrip("\0")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"Line {line} is not text. Save the file as plain text, in UTF-8.")

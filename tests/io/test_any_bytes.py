@@ -67,6 +67,9 @@ FILES = {
     "ang": lambda f: beside(WRITERS["nikon"](f, 3), "part.ang", "Proj\n1: 0\n2: -1.5\n3: -3\n"),
     "defects": lambda f: WRITERS["nsi"](f, 3).parent / "Corrections/defective_pixels.defect",
     "rtf": lambda f: beside(WRITERS["nsi"](f, 3), "Geometry.rtf", r"Image center\b (73.1, 44.8)"),
+    "positions": lambda f: beside(
+        WRITERS["nsi"](f, 3), "positions.txt", "0 r0.tif\n120 r1.tif\n240 r2.tif"
+    ),
     "tiff": stack(lambda file, views: tifffile.imwrite(file, views, imagej=True)),
     "lzw": stack(lambda f, v: tifffile.imwrite(f, v, compression="lzw", photometric="minisblack")),
     "png": stack(lambda file, views: Image.fromarray(views[0]).save(file, "png")),

@@ -126,6 +126,12 @@ def test_a_spoilt_view_is_named(tmp_path, spoil, words):
     refusal(job, "p_0005.tif", words)
 
 
+def test_a_view_of_air_is_doubted(tmp_path):
+    views = counts(TRUE * (np.arange(12) != 3)[:, None, None])
+    with pytest.warns(mpf.DataWarning, match="p_0004.tif shows nothing but air"):
+        assert not mpf.load_scan(write_scan(tmp_path, views=views)).projections[3].any()
+
+
 def test_a_view_of_nan_is_named(tmp_path):
     views = counts(TRUE).astype(np.float32)
     views[3] = np.nan
@@ -184,6 +190,7 @@ def test_memory_follows_the_binned_size_and_threads_keep_the_order(tmp_path, mon
     views[:, 64:192, 64:192] = 190 - np.arange(200)[:, None, None] // 2
     np.save(tmp_path / "s.npy", views)
     job = job_for(tmp_path, "s.npy", bin=4, angles_deg={"step": 1})
+    mpf.load_scan(write_scan(tmp_path / "first"))  # What is imported on first use does not count.
     projections, peak = with_peak_bytes(lambda: mpf.load_scan(job).projections)
     close(projections[:, 32, 32], -np.log(views[:, 128, 128] / 200))
     assert peak < projections.nbytes + 20 * 4 * views[0].size

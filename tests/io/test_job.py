@@ -20,6 +20,7 @@ from tests.io.scans import (
     refusal,
     write_job,
     write_scan,
+    write_views,
 )
 
 TRUE = integrals(SMALL)
@@ -66,7 +67,8 @@ def test_other_ways_to_say_the_same(job, keys):
 
 @pytest.mark.parametrize("saving", SAVINGS)
 def test_however_the_job_was_saved(tmp_path, saving):
-    job = write_scan(tmp_path, name="Gehäuse")
+    write_views(tmp_path / "Gehäuse", counts(TRUE))
+    job = write_job(tmp_path, images="Gehäuse/*.tif", flat=None, dark=None)
     clean = io.describe(job)
     job.write_bytes(SAVINGS[saving](job.read_text(encoding="utf-8")))
     assert io.describe(job) == clean

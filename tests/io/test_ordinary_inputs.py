@@ -192,10 +192,11 @@ def test_counts_taken_for_integrals():
 
 
 def test_the_unseen_ends(tmp_path):
-    result = mpf.reconstruct([mpf.Scan(TRUE, FULL)], mpf.Grid((32, 32, 32), 2), method="fdk")
+    scans = [mpf.Scan(TRUE, FULL)]
+    result = mpf.reconstruct(scans, mpf.Grid((32, 32, 32), 2), method="fdk")
     z, y, x = np.meshgrid(*axes_mm(result.preview_grid), indexing="ij")
     past_the_panel = np.abs(z) / (150 - np.hypot(x, y)) * 300 - 64
     assert result.preview_unseen[past_the_panel > 2].all()
     assert not result.preview_unseen[(past_the_panel < -2) & (np.hypot(x, y) < 43)].any()
-    save_result(result, tmp_path)
+    save_result(result, scans, tmp_path)
     assert "% of the voxels left the panel" in (tmp_path / "report.html").read_text("utf-8")

@@ -153,6 +153,12 @@ def test_nsi_prefers_the_geometry_report(tmp_path):
     close(described(tmp_path).geometry.centre_px, (row, col + 1))
 
 
+def test_nsi_positions_go_with_their_files(tmp_path):
+    rows = [f"{44.5 * k}\tpart 6-5-radio{k}.tif\n" for k in range(8)]
+    (tmp_path / "positions.txt").write_text("# angle, file\n" + "".join(reversed(rows)))
+    close(described(nsi(tmp_path)).geometry.angles_deg, -44.5 * np.arange(8))
+
+
 def test_nsi_without_its_corrections_says_so(tmp_path):
     nsi(tmp_path)
     (tmp_path / "Corrections/defective_pixels.defect").write_text("<Defect>900 2 1")

@@ -60,7 +60,11 @@ def stepped_angles(start: float, step: float, count: int, key: str) -> Floats:
 
 def listed_angles(path: Path, count: int, step: float) -> Floats:
     """The second column of a scanner's list, less the row that closes the circle."""
-    angles = read_angles(path, column=1)
+    return checked_angles(read_angles(path, column=1), path, count, step)
+
+
+def checked_angles(angles: Floats, path: Path, count: int, step: float) -> Floats:
+    """The first `count` of the angles from `path`, if they fit the scan's settings."""
     if len(angles) not in (count, count + 1):
         raise InputError(
             f"{path.name} lists {len(angles)} angles for {count} views. "
@@ -88,12 +92,11 @@ def numbered(folder: Path, prefixes: Sequence[str]) -> list[Path]:
     )
 
 
-def open_views(paths: Sequence[Path], count: int, key: str, first: int = 1) -> tuple[Frame, ...]:
+def open_views(paths: Sequence[Path], count: int, key: str) -> tuple[Frame, ...]:
     """The `count` views that `key` promises. One more, which closes the circle, is left out."""
     paths = in_number_order(paths)
     gap = first_gap(paths)
-    start = re.search(r"[0-9]{1,4}$", paths[0].stem)
-    if not gap and start and len(start[0]) == 4 and int(start[0]) == first + 1:
+    if not gap and paths[0].stem.endswith("0002"):  # The closing view would make up the count.
         gap = f"the view before {paths[0].name}"
     if gap or len(paths) not in (count, count + 1):
         raise InputError(

@@ -9,11 +9,11 @@ import numpy as np
 from mpf_gpu.errors import InputError, warn
 from mpf_gpu.geometry import ConeBeam
 from mpf_gpu.geometry.checks import Floats
-from mpf_gpu.io.files import find, find_images, main_series, named
+from mpf_gpu.io.files import find, find_images, in_number_order, main_series, named
 from mpf_gpu.io.frames import Frame, open_frames
 from mpf_gpu.io.info import Images, Orientation, ScanInfo
 from mpf_gpu.io.limits import MAX_PANEL_SIDE, MAX_VIEWS
-from mpf_gpu.io.text import blaming, read_text
+from mpf_gpu.io.text import as_number, blaming, read_text
 from mpf_gpu.io.vendors import layout
 from mpf_gpu.io.vendors.fields import Fields, parse_tags
 
@@ -84,25 +84,44 @@ def _geometry(fields: Fields, file: Path, shape: tuple[int, int]) -> ConeBeam:
         raise InputError("Geometry/Result is not a scanner's. Calibrate the geometry in efX.")
     # The source's height, measured along the axis, is where the central ray meets it.
     met = source + (axis * (source @ axis) - source) * to_panel / to_axis - corner
-    step = abs(fields.number("Object Radiograph/angleStep"))
-    step *= 1 if fields.flag("Geometry/Processed/clockwise") else -1
-    count = fields.count("Object Radiograph/number", MAX_VIEWS)
     return ConeBeam(
         source_object_mm=to_axis,
         source_detector_mm=to_panel,
         pixel_mm=pitch,
         detector_shape=shape,
-        angles_deg=layout.stepped_angles(0, step, count, "Object Radiograph/angleStep"),
+        angles_deg=_angles(fields, file.parent),
         centre_px=(shape[0] - 1 + met @ up / pitch, met @ right / pitch),
         roll_deg=math.degrees(math.atan2(axis @ right, axis @ up)),
     )
+
+
+def _angles(fields: Fields, folder: Path) -> Floats:
+    step = abs(fields.number("Object Radiograph/angleStep"))
+    count = fields.count("Object Radiograph/number", MAX_VIEWS)
+    sense = 1 if fields.flag("Geometry/Processed/clockwise") else -1
+    for path in find(folder, "positions.txt") + find(folder, "Radiographs*/positions.txt"):
+        return sense * layout.checked_angles(_positions(path), path, count, step)
+    return sense * layout.stepped_angles(0, step, count, "Object Radiograph/angleStep")
+
+
+def _positions(path: Path) -> Floats:
+    """Each line has an angle and a file's name, which may hold spaces and numbers."""
+    angles = {}
+    with blaming(path.name):
+        for line in map(str.strip, read_text(path).split("\n")):
+            row = re.fullmatch(r"(\S+?)[,;]?[\s;]+(.+\.tiff?)", line, re.IGNORECASE)
+            if row and (angle := as_number(row[1])) is not None:
+                angles[Path(PureWindowsPath(row[2]).name)] = angle
+            elif angles and line and not line.startswith("#"):
+                raise InputError(f'"{line:.40}" is not an angle and a file. Mend or remove it.')
+        return np.array([angles[name] for name in in_number_order(list(angles))] if angles else [])
 
 
 def _direction(fields: Fields, key: str) -> Floats:
     vector = np.array(fields.numbers(f"Geometry/Result/{key}", 3))
     if abs((length := float(np.linalg.norm(vector))) - 1) > 0.01:
         raise InputError(f"Geometry/Result/{key} is not a unit vector. Mend that line.")
-    return vector / length
+    return np.asarray(vector / length)
 
 
 def _reported_corner(folder: Path, stored: Floats, panel_mm: float) -> Floats:

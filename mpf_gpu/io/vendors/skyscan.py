@@ -49,7 +49,7 @@ def describe(file: Path) -> ScanInfo:
 
     def views() -> tuple[Frame, ...]:
         paths = layout.numbered(file.parent, [prefix, file.stem])
-        return layout.open_views(paths, len(geometry.angles_deg), "Number of Files", first=0)
+        return layout.open_views(paths, len(geometry.angles_deg), "Number of Files")
 
     images = Images(air=air if air > 0 else None, orientation=layout.TOP_ROW_FIRST)
     return layout.scan_info("Bruker SkyScan", file, geometry, images, views)
