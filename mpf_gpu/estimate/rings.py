@@ -6,7 +6,7 @@ centred cylinder, but a wall shows on both sides of the axis, and a faulty pixel
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -94,8 +94,9 @@ class _Band:
         return cls(detail, own, mirrored, np.maximum(unsteady, noise), layered, spread)
 
     def shows_a_pattern(self) -> bool:
-        everywhere = self.spread > 2 * _typical(self.unsteady) + _FAINTEST**2
-        return everywhere or bool((self.lone() > 10 * self.unsteady + (10 * _FAINTEST) ** 2).any())
+        if self.layered.mean() < 0.5 and self.spread > 2 * _typical(self.unsteady) + _FAINTEST**2:
+            return True
+        return bool((self.lone() > 10 * self.unsteady + (10 * _FAINTEST) ** 2).any())
 
     def pattern(self) -> Array:
         """Wiener's estimate: the detail, times the pattern's share of its variance."""
@@ -132,7 +133,9 @@ def _octaves(stack: Array, has_image: Array) -> Iterator[tuple[_Band, _Band]]:
         smooth = (wide[..., : -2 * width] + wide[..., 2 * width :] + 2 * stack) / 4
         detail = stack - smooth
         stripes = ndimage.uniform_filter1d(detail, _STRIPE_ROWS, axis=1)
-        yield _Band.of(stripes, has_image, width), _Band.of(detail - stripes, has_image, width)
+        along, rest = (_Band.of(x, has_image, width) for x in (stripes, detail - stripes))
+        # A wall that crosses the columns at a slant leaves steps, which need not be mirrored.
+        yield along, replace(rest, mirrored=rest.mirrored + along.mirrored / _LOPSIDED)
         stack = smooth
 
 

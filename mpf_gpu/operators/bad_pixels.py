@@ -9,9 +9,11 @@ from mpf_gpu.geometry import Array
 from mpf_gpu.operators.chunks import small_slices
 
 # Scatter and the focal spot keep even tungsten, if it is a few pixels wide, well short of this.
-_DEAD = 7.0
+_DEAD = 8.0
 # Beside a pixel that is dead, not starved of photons, the line integrals are below this.
 _LIT = 4.0
+# A fifth more than air gives, before noise is allowed for.
+_HOT = -0.2
 _WIDEST_CLUSTER_PX = 3
 
 
@@ -23,7 +25,7 @@ def mend_bad_pixels(backend: Backend, projections: Array, name: str) -> Array:
     finite = np.isfinite(lowest) & np.isfinite(highest)
     if not finite.all():
         _refuse_lost_views(backend, projections, name)
-    hot = _hot_level(backend, projections)
+    hot = _hot_level(backend, projections, highest)
     suspect = ~(finite & (lowest >= hot) & (highest <= _DEAD))
     if not suspect.any():
         return projections
@@ -59,11 +61,12 @@ def _refuse_lost_views(backend: Backend, projections: Array, name: str) -> None:
         )
 
 
-def _hot_level(backend: Backend, projections: Array) -> float:
+def _hot_level(backend: Backend, projections: Array, highest: Array) -> float:
     """A line integral so far below that of air that noise does not reach it."""
     steps = tuple(slice(None, None, max(n // 20, 1) | 1) for n in projections.shape)
     sample = backend.to_host(projections[steps])
-    return 3 * float(np.quantile(np.append(sample[np.isfinite(sample)], 0), 0.02).clip(max=0)) - 0.2
+    sound = sample[np.isfinite(sample) & (highest[steps[1:]] > _HOT)]
+    return _HOT + 3 * min(float(np.quantile(np.append(sound, 0), 0.02)), 0)
 
 
 def _islands(extreme: Array, sane: Array) -> Array:

@@ -32,7 +32,8 @@ class _Plan:
     """How the views are laid out and weighed for the ramp.
 
     Attributes:
-        geometry: Of the upright panel, cut to `rows` and widened by `margins` columns.
+        geometry: Of the upright panel, widened by `margins` columns.
+        rows: Those that the grid can reach. Only they are filtered.
         continued: How many columns of each margin carry on a truncated shadow.
         weights: Of each `[view, col]`.
         ramp_px: The longest distance over which the ramp must be exact.
@@ -76,7 +77,8 @@ def filtered_back_projection(
     plan = _plan(backend, projections, geometry, grid, _radius_mm(backend, grid, support))
     views = len(projections)
     rays_in_view = max(math.prod(g.detector_shape) for g in (geometry, plan.geometry))
-    cosines = _cosines(backend, plan.geometry)
+    cosines = _cosines(backend, plan.geometry)[plan.rows]
+    unreached = (plan.rows.start, plan.geometry.detector_shape[0] - plan.rows.stop)
     # `back` sums voxel³ (source_detector / depth)² / (pixel² cosine); FDK (source_object / depth)².
     response = _ramp(plan.ramp_px) * pixel_at_axis_mm(geometry) / grid.voxel_mm**3
     volume: Array = None
@@ -88,6 +90,9 @@ def filtered_back_projection(
         del level
         rays = backend.filter_rows(rays, response)
         rays *= cosines
+        if any(unreached):
+            # On the whole panel the projector gives a slab just what it gives the whole volume.
+            rays = backend.xp.pad(rays, ((0, 0), unreached, (0, 0)))
         angles = geometry.angles_deg[batch]
         pair = backend.projector(replace(plan.geometry, angles_deg=angles), grid, support)
         rays = pair.pack(rays)
@@ -129,8 +134,8 @@ def _plan(
     cols, (row, col) = level.detector_shape[1], centre_px(level)
     wide = replace(
         level,
-        detector_shape=(rows.stop - rows.start, cols + sum(margins)),
-        centre_px=(row - rows.start, col + margins[0]),
+        detector_shape=(level.detector_shape[0], cols + sum(margins)),
+        centre_px=(row, col + margins[0]),
     )
     columns = np.arange(-margins[0], cols + margins[1], dtype=np.float64)
     if offset:
@@ -175,7 +180,7 @@ def _weighted(
     backend: Backend, projections: Array, plan: _Plan, weights: Array, cosines: Array
 ) -> Array:
     """The views on the widened panel, ready for the ramp."""
-    rows, cols = plan.geometry.detector_shape
+    rows, cols = cosines.shape
     first, last = plan.margins[0], cols - plan.margins[1]
     left, right = plan.continued
     result = backend.xp.empty((len(projections), rows, cols), np.float32)

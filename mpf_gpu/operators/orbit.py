@@ -41,7 +41,7 @@ def orbit_of(angles_deg: Floats, opening_deg: float = OPENING_DEG) -> Orbit:
     gaps = np.diff(turned, append=turned[0] + 360)
     # From here on the widest gap comes last, so that no run of repeats straddles the ends.
     first = int(gaps.argmax()) + 1
-    order, turned, gaps = (np.roll(a, -first) for a in (order, turned, gaps))
+    order, turned, gaps = np.roll(order, -first), np.roll(turned, -first), np.roll(gaps, -first)
     step = _typical(gaps[:-1])
     is_open = gaps[-1] > max(opening_deg, 2 * gaps[:-1].max(initial=0.0))
     if is_open:
