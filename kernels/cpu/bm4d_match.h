@@ -32,10 +32,7 @@ class Matcher {
 
   // Write a group. `guide` points at the octant sum in the reference block's corner.
   void match(const float* guide, const Shifts& shifts, std::uint16_t* group) {
-    int candidates = 1;
-    for (int axis = 0; axis < 3; ++axis) candidates *= shifts.high[axis] - shifts.low[axis] + 1;
-    const int size = bm4d::group_size(candidates);
-    measure(guide, shifts);
+    const int size = bm4d::group_size(measure(guide, shifts));
     const int count = shortlist(bound_for(size));
     write_in_order(count, size, group);
     group[0] = std::uint16_t(size);
@@ -45,18 +42,22 @@ class Matcher {
   static constexpr int kWidth = 2 * bm4d::kMaxSearch + 1;
   static constexpr int kShortlist = 2 * bm4d::kGroup;
 
-  void measure(const float* guide, const Shifts& shifts) {
+  // Fill the keys, and return the number of candidates.
+  int measure(const float* guide, const Shifts& shifts) {
     const auto octant = [](int o) { return bm4d::octant_offset(o, kPlane, kRow); };
     const float* overlaps = overlaps_ + bm4d::kMaxSearch;
     Vec reference[8];
     for (int o = 0; o < 8; ++o) reference[o] = splat(guide[octant(o)]);
+    int planes[kWidth], rows[kWidth];
+    const int plane_count = list_tried(shifts, 0, planes), row_count = list_tried(shifts, 1, rows);
     Ints* next = keys_;
     for (int dx = shifts.low[2]; dx <= shifts.high[2]; dx += kLanes) {
       const Ints outside = (lane_numbers() + dx > shifts.high[2]) & bm4d::kNoKey;
-      for (int dz = shifts.low[0]; dz <= shifts.high[0]; ++dz) {
+      for (int plane = 0; plane < plane_count; ++plane) {
+        const int dz = planes[plane];
         const Vec overlap = load(overlaps + dx) + overlaps[dz];
-        Ints code = lane_numbers() + bm4d::encode(dz, shifts.low[1], dx);
-        for (int dy = shifts.low[1]; dy <= shifts.high[1]; ++dy, code += 16) {
+        for (int row = 0; row < row_count; ++row) {
+          const int dy = rows[row];
           const float* candidate = guide + dz * kPlane + dy * kRow + dx;
           Vec distance{};
           MPF_UNROLL
@@ -65,16 +66,25 @@ class Matcher {
             distance += difference * difference;
           }
           const Vec cost = bm4d::cost<Wiener>(distance, overlap + overlaps[dy]);
-          *next++ = bm4d::key(Ints(cost), code) | outside;
+          *next++ = bm4d::key(Ints(cost), lane_numbers() + bm4d::encode(dz, dy, dx)) | outside;
         }
       }
     }
     vecs_ = int(next - keys_);
     // The reference block leads its group, even among blocks that equal it.
-    const int rows = shifts.high[1] - shifts.low[1] + 1,
-              planes = shifts.high[0] - shifts.low[0] + 1;
+    const auto plane = std::find(planes, planes + plane_count, 0) - planes;
+    const auto row = std::find(rows, rows + row_count, 0) - rows;
     const int lane = -shifts.low[2];
-    keys_[(lane / kLanes * planes - shifts.low[0]) * rows - shifts.low[1]][lane % kLanes] = 0;
+    keys_[(lane / kLanes * plane_count + plane) * row_count + row][lane % kLanes] = 0;
+    return plane_count * row_count * (shifts.high[2] - shifts.low[2] + 1);
+  }
+
+  static int list_tried(const Shifts& shifts, int axis, int* list) {
+    int count = 0;
+    for (int shift = shifts.low[axis]; shift <= shifts.high[axis]; ++shift) {
+      if (bm4d::is_tried(shift)) list[count++] = shift;
+    }
+    return count;
   }
 
   int count_below(int bound) const {

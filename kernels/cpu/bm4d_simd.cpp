@@ -56,14 +56,21 @@ class TileFilter {
     for (int z = 0; z < size_[0]; ++z) {
       for (int y = 0; y < size_[1]; ++y) {
         const float* from = volume + offset(begin_[0] + z, y);
+        if (z + 1 < size_[0]) prefetch_row(volume + offset(begin_[0] + z + 1, y));
         for (int x = 0; x < width; x += kLanes) {
-          const Vec value = load_first(from + x, lanes_between(x, width));
+          const Vec value = x + kLanes <= width ? load(from + x) : load_first(from + x, width - x);
           any |= value != 0.0f;
           store(box + z * kPlane + y * kRow + x, bm4d::in_sigmas(value, inverse_sigma));
         }
       }
     }
     return lane_bits(any) != 0;
+  }
+
+  // A box's rows are too short and far apart for the processor to foresee.
+  MPF_INLINE void prefetch_row(const float* row) const {
+    for (int x = 0; x < size_[2]; x += 16) __builtin_prefetch(row + x);
+    __builtin_prefetch(row + size_[2] - 1);
   }
 
   // The start of the box's row `y` in plane `z` of an array of whole planes.
@@ -178,6 +185,10 @@ class TileFilter {
       for (int i = kLead; i < kLead + area; i += kLanes) store(wide + i, spread(deep + i, 1, 4));
       for (int y = 0; y < size_[1]; ++y) {
         float *noise = tile.noise + offset(z, y), *weight = tile.weight + offset(z, y);
+        if (z + 1 < size_[0]) {
+          prefetch_row(tile.noise + offset(z + 1, y));
+          prefetch_row(tile.weight + offset(z + 1, y));
+        }
         for (int x = 0; x < width; x += kLanes) {
           const int i = y * kRow + x, lanes = lanes_between(x, width);
           add(noise + x, load(boxes_.noise + z * kPlane + i), lanes);

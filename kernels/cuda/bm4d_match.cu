@@ -76,7 +76,9 @@ __device__ __forceinline__ void find_group(const Volume& guide, int search, int 
 #pragma unroll
   for (int place = 0; place < kGroup; ++place) best[place] = kNoKey;
 
+  int candidates = 0;
   for (int k = zs.low; k <= zs.high; ++k) {
+    if (!is_tried(k - z)) continue;
     __syncthreads();
     for (int j = threadIdx.y; j < rows.count() + 2; j += kDown) {
 #pragma unroll 1
@@ -88,6 +90,8 @@ __device__ __forceinline__ void find_group(const Volume& guide, int search, int 
     __syncthreads();
     if (!group) continue;
     for (int j = ys.low; j <= ys.high; ++j) {
+      if (!is_tried(j - y)) continue;
+      candidates += xs.count();
       const float overlaps = overlap(k - z) + overlap(j - y);
 #pragma unroll 1
       for (int i = xs.low; i <= xs.high; ++i) {
@@ -105,7 +109,7 @@ __device__ __forceinline__ void find_group(const Volume& guide, int search, int 
     }
   }
   if (!group) return;
-  const int size = group_size(zs.count() * ys.count() * xs.count());
+  const int size = group_size(candidates);
   group[0] = size;
 #pragma unroll
   for (int place = 1; place < kGroup; ++place) {

@@ -18,9 +18,9 @@ constexpr int kVoxels = kSide * kSide * kSide;
 constexpr int kStep = 3;  // between reference blocks
 constexpr int kMaxSearch = 7;
 constexpr int kGroup = 16;  // blocks, at most
-constexpr float kThreshold = 3.0f;
+constexpr float kThreshold = 3.1f;
 // The Wiener filter's noise variance. It is below 1 since the pilot has lost some signal.
-constexpr float kWienerNoise = 0.6f;
+constexpr float kWienerNoise = 0.5f;
 
 // The last reference block on an axis is drawn back to end with the volume.
 BM4D_INLINE int reference_start(int number, int length) {
@@ -30,8 +30,9 @@ BM4D_INLINE int reference_start(int number, int length) {
 // Far beyond where a float can hold any noise, the cap keeps sums of squares finite.
 template <class T>
 BM4D_INLINE T in_sigmas(T value, float inverse_sigma) {
-  const T cap = T{} + 1e14f, scaled = value * inverse_sigma;
-  return scaled > cap ? cap : scaled < -cap ? -cap : scaled;
+  const T high = T{} + 1e14f, low = -high, scaled = value * inverse_sigma;
+  const T capped = scaled < high ? scaled : high;
+  return capped > low ? capped : low;
 }
 
 // Blocks are compared by the sums of their eight octants, at an eighth of the work. This is the sum
@@ -53,6 +54,9 @@ BM4D_INLINE int encode(int dz, int dy, int dx) {
 }
 BM4D_INLINE int shift(int code, int axis) { return (code >> (8 - 4 * axis) & 15) - kMaxSearch; }
 
+// Along z and y, the odd shifts beyond 1 are left out: they would cost time and gain nothing.
+BM4D_INLINE bool is_tried(int shift) { return shift % 2 == 0 || shift == 1 || shift == -1; }
+
 // Blocks that overlap share their noise, which a group then takes for signal. Those whose shifts
 // are multiples of the side never overlap each other.
 BM4D_INLINE float overlap(int shift) {
@@ -64,15 +68,15 @@ BM4D_INLINE float overlap(int shift) {
 // is alike.
 template <bool Wiener, class T>
 BM4D_INLINE T cost(T distance, T overlaps) {
-  const T floor = T{} + (Wiener ? 7.0f : 125.0f);
-  return (distance > floor ? distance : floor) + (Wiener ? 1.0f : 8.0f) * overlaps;
+  const T floor = T{} + (Wiener ? 4.0f : 125.0f);
+  return (distance > floor ? distance : floor) + (Wiener ? 2.0f : 8.0f) * overlaps;
 }
 
-// A key is the bits of a cost, with the code in the lowest. No two
-// keys are equal, so any way to select the least gives the same group.
+// A key is the bits of a cost, with the code in the lowest. No two keys are equal, so any way to
+// select the least gives the same group.
 template <class I>
-BM4D_INLINE I key(I distance_bits, I code) {
-  return (distance_bits & ~kCodeMask) | code;
+BM4D_INLINE I key(I cost_bits, I code) {
+  return (cost_bits & ~kCodeMask) | code;
 }
 constexpr int kNoKey = 0x7fffffff;
 

@@ -6,14 +6,13 @@ from types import ModuleType
 import numpy as np
 
 from mpf_gpu.backends import Backend, select_backend
-from mpf_gpu.backends.bm4d import SIDE, TILE
+from mpf_gpu.backends.bm4d import MAX_SEARCH, SIDE, TILE
 from mpf_gpu.backends.selection import placed_like
 from mpf_gpu.errors import InputError
 from mpf_gpu.geometry import Array
 from mpf_gpu.geometry.checks import numbers
 from mpf_gpu.operators.arrays import to_device
 
-SEARCH = 5
 # The package needs room for a group of its blocks, which have up to five voxels a side.
 _TAMPERE_LEAST_SIDE = 8
 
@@ -34,7 +33,7 @@ def bm4d(volume: Array, sigma: float, *, device: str = "auto") -> Array:
         raise InputError(f"sigma is a standard deviation, and must be 0 or more, not {sigma:g}.")
     backend = select_backend(device, volume)
     with backend.active():
-        result, _ = backend.bm4d(to_device(backend, "volume", volume), sigma, SEARCH)
+        result, _ = backend.bm4d(to_device(backend, "volume", volume), sigma, MAX_SEARCH)
         return placed_like(result, volume)
 
 

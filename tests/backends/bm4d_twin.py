@@ -22,7 +22,9 @@ def match(guide, search, floor, penalty):
     blocks = sliding_window_view(guide, (4, 4, 4))
     counts = np.array(blocks.shape[:3])
     octants = blocks.reshape(*counts, 2, 2, 2, 2, 2, 2).sum(axis=(4, 6, 8)).reshape(*counts, 8)
-    shifts = np.array(list(itertools.product(range(-search, search + 1), repeat=3)))
+    every = range(-search, search + 1)
+    some = [shift for shift in every if abs(shift) not in (3, 5, 7)]
+    shifts = np.array(list(itertools.product(some, some, every)))
     overlaps = np.array([0, 2, 1, 2])[shifts % 4].sum(axis=1)
     for corner in itertools.product(*(sorted({*range(0, n, 3), n - 1}) for n in counts)):
         inside = ((corner + shifts >= 0) & (corner + shifts < counts)).all(axis=1)
@@ -48,7 +50,7 @@ def stage(noisy, pilot, groups):
         spectrum, guess = (
             np.tensordot(across, dctn(b, axes=(1, 2, 3), norm="ortho"), 1) for b in blocks
         )
-        gain = 1.0 * (abs(guess) > 3) if pilot is None else guess**2 / (guess**2 + 0.6)
+        gain = 1.0 * (abs(guess) > 3.1) if pilot is None else guess**2 / (guess**2 + 0.5)
         gain[0, 0, 0, 0] = 1
         clean = idctn(np.tensordot(across.T, gain * spectrum, 1), axes=(1, 2, 3), norm="ortho")
         weight = WINDOW / (gain**2).sum()
@@ -62,5 +64,5 @@ def twin(volume, sigma, search, groups=None):
     """The estimate, and the second stage's groups. Given `groups`, both stages use them."""
     noisy = volume.astype(np.float64) / sigma
     pilot = stage(noisy, None, groups or match(noisy, search, 125, 8))
-    groups = groups or list(match(pilot, search, 7, 1))
+    groups = groups or list(match(pilot, search, 4, 2))
     return sigma * stage(noisy, pilot, groups), groups
