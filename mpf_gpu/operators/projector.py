@@ -18,7 +18,8 @@ class Projector:
         self.grid = of_type("grid", grid, Grid)
         self.device = device
         check_source_is_outside(geometry, grid)
-        select_backend(device)  # A device that is not there is refused now.
+        if device != "auto":  # That follows the arrays, and must not wake another card here.
+            select_backend(device)  # A device that is not there is refused now.
 
     def forward(self, volume: Array) -> Array:
         """The line integrals `[view, row, col]` through `volume` `[z, y, x]`, in 1/mm."""
