@@ -1,13 +1,22 @@
 """Small, awkward inputs that the tests here share."""
 
+import functools
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.ndimage import center_of_mass
 
-from mpf_gpu import ConeBeam, Grid
+from mpf_gpu import ConeBeam, Grid, Pose, simulate
+from mpf_gpu.backends import select_backend
 from mpf_gpu.geometry.grid import axes_mm
+from tests.parts import PARTS
 
 GRID = Grid((11, 13, 35), 0.5, (0.7, -0.4, 0.3))
+PART = PARTS["two-plastics"]
+POSES = [Pose(), Pose.from_euler_deg((84, 12, 25), (1.0, -0.7, 0.9))]
+# Our projector and ASTRA's model a voxel differently, and at these sizes a third of a part is edge.
+TOLERANCE = 0.08
 
 
 def beam(ratio=1.0, views=12, field_mm=(11.0, 27.0), roll_deg=2.0):
@@ -44,3 +53,15 @@ def assert_same_picture(found, wanted):
     assert found.sum() == pytest.approx(wanted.sum(), rel=0.005)
     assert center_of_mass(found) == pytest.approx(center_of_mass(wanted), abs=0.03)
     assert distance(found, wanted) < 0.08
+
+
+@functools.cache
+def scans_of(n, part=PART):
+    geometry = simulate.fitting_geometry(part, n)
+    geometry = replace(geometry, centre_px=(n / 2 - 0.5, n / 2 + 0.3), roll_deg=0.6)
+    return [simulate.simulate_scan(part, geometry, pose, seed=k) for k, pose in enumerate(POSES)]
+
+
+def on_card(scans):
+    backend = select_backend("cuda:1")
+    return [replace(scan, projections=backend.asarray(scan.projections)) for scan in scans]

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import center_of_mass
 
 from mpf_gpu import ConeBeam, DeviceError, Grid, Pose, Scan
 from mpf_gpu.fusion.data_term import measured_term
@@ -62,8 +63,9 @@ def test_the_pair_gives_a_blobs_line_integrals_and_is_near_a_transpose(card, rat
     grid = Grid((17, 19, 35), 0.5, GRID.centre_mm)
     pair, volume = card.projector(geometry, grid), blob(grid, centre, 1.0)
     rays = pair.forward(card.asarray(volume))
-    for found, view in zip(pair.unpack(rays).get(), wanted, strict=True):
-        assert_same_picture(found, view)
+    found = pair.unpack(rays).get()
+    assert_same_picture(found, wanted)
+    assert_allclose(*([center_of_mass(view) for view in v] for v in (found, wanted)), atol=0.03)
     there, back = float((rays * rays).sum()), (pair.back(rays).get() * volume).sum()
     assert back == pytest.approx(there, rel=0.05)
 

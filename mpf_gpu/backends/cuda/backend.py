@@ -53,7 +53,7 @@ class CudaBackend:
             array = np.asarray(array)
             if array.size <= _PIECE_ELEMENTS:
                 return cupy.asarray(np.asarray(array, np.float32, order="C"))
-            # In one piece, CuPy would pin a copy of the whole scan in the host's memory and keep it.
+            # In one piece, CuPy would keep a copy of the whole scan in the host's pinned memory.
             result = cupy.empty(array.shape, np.float32)
             for piece in _pieces(len(array), array[0].size):
                 result[piece].set(np.ascontiguousarray(array[piece], np.float32))
