@@ -35,6 +35,7 @@ bool same_shape(const A& a, const B& b) {
 
 }  // namespace mpf
 
+void bind_arena(nb::module_& module);
 void bind_bm4d(nb::module_& module);
 void bind_filter(nb::module_& module);
 void bind_projector(nb::module_& module);

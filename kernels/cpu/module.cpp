@@ -22,6 +22,7 @@ NB_MODULE(_cpu, module) {
   module.def("set_isa", mpf::set_isa);
   module.def("thread_count", mpf::thread_count);
   module.def("set_thread_count", mpf::set_thread_count);
+  bind_arena(module);
   bind_bm4d(module);
   bind_filter(module);
   bind_projector(module);

@@ -1,15 +1,24 @@
 """`mpf-gpu fuse`: check what is quick to check, then read, solve and write."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
-from mpf_gpu.backends.selection import describe_choice
+from mpf_gpu.backends.selection import describe_choice, select_backend
+from mpf_gpu.cli.plan import say_plan
+from mpf_gpu.cli.resume import finished_run, was_cut_short
 from mpf_gpu.cli.terminal import say, say_rows, showing_progress
 from mpf_gpu.errors import noting_doubts
-from mpf_gpu.io import Job, load
-from mpf_gpu.io.output import check_output
+from mpf_gpu.io import Job, describe, read_job
+from mpf_gpu.io.output import check_output, work_folder
+from mpf_gpu.pipeline.checkpoints import checkpoints_in, clear
+from mpf_gpu.pipeline.cluster import connected, own_device
+from mpf_gpu.pipeline.fingerprint import digest, fingerprint
+from mpf_gpu.pipeline.plan import plan_job
 from mpf_gpu.pipeline.reconstruct import reconstruct
+from mpf_gpu.pipeline.resources import Resources
 from mpf_gpu.pipeline.result import Result
 from mpf_gpu.pipeline.settings import Settings
 from mpf_gpu.progress import Progress
@@ -27,21 +36,64 @@ class Request:
     iterations: int | None
 
 
-def run_fuse(sources: list[Path], binning: int | None, request: Request) -> None:
-    """Fuse a job, or scanners' folders."""
-    fuse_job(lambda progress: load(sources, binning, progress), request)
+@dataclass(frozen=True)
+class Scale:
+    """The flags for large scans."""
+
+    memory: str | None
+    scratch: Path | None
+    resume: bool
+    scheduler: str | None
 
 
-def fuse_job(read: Callable[[Progress], Job], request: Request) -> None:
-    """Fuse the job that `read` gives, which is called only once the request is known to be good."""
-    check_output(request.out, request.overwrite)
-    Settings(method=request.method, iterations=request.iterations)
-    device = describe_choice(request.device)
+def run_fuse(sources: list[Path], binning: int | None, request: Request, scale: Scale) -> None:
+    """Fuse a job, or scanners' folders, within a plan and with checkpoints."""
+    out, folder = request.out, work_folder(request.out)
+    if scale.resume and was_cut_short(out):
+        request = replace(request, overwrite=True)
+    earlier = finished_run(out, request.format) if scale.resume else None
+    check_output(out, request.overwrite or earlier is not None)
+    settings = Settings(method=request.method, iterations=request.iterations)
+    with ExitStack() as stack:
+        info = describe(sources, binning)
+        client = stack.enter_context(connected(scale.scheduler)) if scale.scheduler else None
+        resources = Resources(scale.memory, scale.scratch, folder, scale.resume, client)
+        card_free = select_backend(own_device(request.device, client)).free_bytes()
+        plan = plan_job(info, settings, resources, card_free)
+        say_plan(plan)
+        stack.enter_context(plan.followed())
+        if checkpoints_in(folder) and not scale.resume:
+            say(f"Starting afresh. To go on from the checkpoint in {out}, stop and add --resume.")
+        try:
+            fuse_job(partial(read_job, info), request, resources, earlier)
+        except (KeyboardInterrupt, SystemExit):
+            if checkpoints_in(folder):
+                say("Stopped. To go on, run the same command with --resume.")
+            raise
+    clear(folder)
+
+
+def fuse_job(
+    read: Callable[[Progress], Job],
+    request: Request,
+    resources: Resources | None = None,
+    earlier: str | None = None,
+) -> None:
+    """Fuse the job that `read` gives, which is called only once the request is known to be good.
+
+    If its fingerprint is `earlier`, that of the result in OUT, there is nothing left to do.
+    """
+    resources = resources or Resources()
+    check_output(request.out, request.overwrite or earlier is not None)
+    settings = Settings(method=request.method, iterations=request.iterations)
+    device = describe_choice(own_device(request.device, resources.client))
     with showing_progress() as progress:
         with noting_doubts() as doubts:
             job = read(progress)
-        if job.grid is not None:
-            check_output(request.out, request.overwrite, needed_bytes=4 * job.grid.size)
+        if earlier and earlier == digest(fingerprint(job.scans, job.grid, settings, True)):
+            say(f"{request.out} already holds the result of this run.")
+            return
+        check_output(request.out, request.overwrite, 4 * job.grid.size if job.grid else 0)
         say(f"Device: {device}")
         result = reconstruct(
             job.scans,
@@ -50,6 +102,7 @@ def fuse_job(read: Callable[[Progress], Job], request: Request) -> None:
             device=request.device,
             iterations=request.iterations,
             progress=progress,
+            **vars(resources),
         )
         result = replace(result, warnings=list(dict.fromkeys(doubts + result.warnings)))
         _save(result, job, request, progress)

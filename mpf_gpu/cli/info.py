@@ -1,4 +1,4 @@
-"""`mpf-gpu info`: what would be read, from the metadata alone."""
+"""`mpf-gpu info`: what would be read, from the metadata alone, and the plan."""
 
 import json
 import math
@@ -8,19 +8,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mpf_gpu.backends import select_backend
+from mpf_gpu.cli.plan import say_plan
 from mpf_gpu.cli.terminal import say, say_rows
 from mpf_gpu.geometry.cone_beam import binned, pixel_at_axis_mm
-from mpf_gpu.io import ScanInfo, describe
+from mpf_gpu.io import JobInfo, ScanInfo, describe
 from mpf_gpu.io.info import Images
+from mpf_gpu.pipeline.plan import plan_job
+from mpf_gpu.pipeline.resources import Resources
+from mpf_gpu.pipeline.settings import Settings
 from mpf_gpu.report.record import pose_record
 
 
-def run_info(sources: list[Path], as_json: bool) -> None:
+def run_info(sources: list[Path], binning: int | None, as_json: bool) -> JobInfo:
     """Print each scan, in words or as JSON."""
-    job = describe(sources)
+    job = describe(sources, binning)
     if as_json:
         print(json.dumps([_record(scan) for scan in job.scans], indent=2, allow_nan=False))
-        return
+        return job
     for k, scan in enumerate(job.scans, start=1):
         say(f"Scan {k}: {scan.name}", "bold")
         say_rows(_rows(scan, first=k == 1))
@@ -30,6 +35,19 @@ def run_info(sources: list[Path], as_json: bool) -> None:
         say(f"Grid: {size} voxels of {grid.voxel_mm:.4g} mm, about {_listed(grid.centre_mm)} mm")
     else:
         say("Grid: to be fitted to the part")
+    return job
+
+
+def run_plan(
+    job: JobInfo, method: str, iterations: int | None, device: str, memory: str | None
+) -> None:
+    """Print what `fuse` would need with these flags."""
+    settings = Settings(method=method, iterations=iterations)
+    plan = plan_job(job, settings, Resources(memory), select_backend(device).free_bytes())
+    say()
+    say_plan(plan)
+    if refusal := plan.refusal():
+        say(refusal, "bold")
 
 
 def _record(scan: ScanInfo) -> dict[str, Any]:

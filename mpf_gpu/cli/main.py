@@ -47,6 +47,19 @@ Format = Annotated[
     typer.Option("--format", help="tif for Fiji; nrrd for 3D Slicer and ParaView."),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in OUT.")]
+Memory = Annotated[
+    str | None,
+    typer.Option(metavar="SIZE", help="The most memory to use, as 8GB. By default, what is free."),
+]
+Scratch = Annotated[
+    Path | None,
+    typer.Option(metavar="FOLDER", help="Where to spill what does not fit. By default, by OUT."),
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from the last checkpoint in OUT.")]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Run the agents on the workers of this Dask scheduler."),
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -91,22 +104,34 @@ def fuse(
     binning: Binning = None,
     format: Format = "tif",
     overwrite: Overwrite = False,
+    memory: Memory = None,
+    scratch: Scratch = None,
+    resume: Resume = False,
+    scheduler: Scheduler = None,
 ) -> None:
     """Fuse scans into one volume, and write it with its report."""
-    from mpf_gpu.cli.fuse import Request, run_fuse
+    from mpf_gpu.cli.fuse import Request, Scale, run_fuse
 
-    run_fuse(sources, binning, Request(out, format, overwrite, method, device, iterations))
+    request = Request(out, format, overwrite, method, device, iterations)
+    run_fuse(sources, binning, request, Scale(memory, scratch, resume, scheduler))
 
 
 @app.command()
 def info(
     sources: Sources,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")] = False,
+    method: Method = "auto",
+    device: Device = "auto",
+    iterations: Iterations = None,
+    binning: Binning = None,
+    memory: Memory = None,
 ) -> None:
-    """Show what would be read, without reading the pixels."""
-    from mpf_gpu.cli.info import run_info
+    """Show what would be read, and what memory, disk and time `fuse` would need."""
+    from mpf_gpu.cli.info import run_info, run_plan
 
-    run_info(sources, as_json)
+    job = run_info(sources, binning, as_json)
+    if not as_json:
+        run_plan(job, method, iterations, device, memory)
 
 
 @app.command()

@@ -1,7 +1,9 @@
 """The agents of the consensus: one for each scan's data, and one for the prior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+
+import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.fusion.frame import Frame
@@ -37,6 +39,18 @@ class ScanAgent:
             result *= self.support
         return result
 
+    def state(self) -> dict[str, Array]:
+        """All that calls change, on the host and in a layout that any device reads."""
+        prox = self.prox
+        arrays = {"x": prox.x, "pull": prox.pull, "residual": prox.pair.unpack(prox.residual)}
+        return {name: self.backend.to_host(array) for name, array in arrays.items()}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        """Go back to a `state`."""
+        prox, here = self.prox, self.backend.asarray
+        prox.x[...], prox.pull[...] = here(state["x"]), here(state["pull"])
+        prox.residual[...] = prox.pair.pack(here(state["residual"]))
+
 
 @dataclass
 class Bm4dAgent:
@@ -57,6 +71,16 @@ class Bm4dAgent:
         result *= self.support
         return result
 
+    def state(self) -> dict[str, Array]:
+        """See `ScanAgent.state`."""
+        kept = {} if self.matches is None else {"matches": self.backend.to_host(self.matches)}
+        return {"calls": np.array(self.calls), **kept}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        """See `ScanAgent.restore`."""
+        self.calls = int(state["calls"])
+        self.matches = self.backend.xp.asarray(state["matches"]) if "matches" in state else None
+
 
 @dataclass
 class DenoiserAgent:
@@ -68,3 +92,10 @@ class DenoiserAgent:
 
     def __call__(self, volume: Array) -> Array:
         return self.denoise(volume, self.sigma) * self.support
+
+    def state(self) -> dict[str, Array]:
+        """It has none."""
+        return {}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        """It has no state."""

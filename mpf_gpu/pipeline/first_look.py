@@ -10,6 +10,7 @@ from mpf_gpu.estimate.levels import host_level, noise_level
 from mpf_gpu.fusion.pixel_weights import say_of_poses, weighted_sum
 from mpf_gpu.geometry import Array, Scan
 from mpf_gpu.operators.fdk import filtered_back_projection
+from mpf_gpu.pipeline.solver import Solver
 from mpf_gpu.progress import Progress
 
 
@@ -21,6 +22,7 @@ class Problem:
     scans: list[Scan]
     layout: Layout
     progress: Progress
+    solve: Solver
 
 
 @dataclass(eq=False)

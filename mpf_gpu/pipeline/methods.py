@@ -16,6 +16,7 @@ from mpf_gpu.pipeline.first_look import Problem, first_look
 from mpf_gpu.pipeline.paper import Outcome
 from mpf_gpu.pipeline.previews import preview
 from mpf_gpu.pipeline.settings import Settings
+from mpf_gpu.pipeline.solver import Solver
 from mpf_gpu.progress import Progress
 
 
@@ -26,6 +27,7 @@ def run_method(
     settings: Settings,
     small: Grid,
     progress: Progress,
+    solver: Solver,
 ) -> tuple[Outcome, list[Array]]:
     """The outcome on the result's grid, and each scan's preview on `small`."""
     if settings.method == "fdk":
@@ -34,7 +36,7 @@ def run_method(
         cropped_to_shadow(backend, scan, frame.grid, frame.support)
         for scan, frame in zip(scans, layout.frames, strict=True)
     ]
-    problem = Problem(backend, shadows, layout, progress)
+    problem = Problem(backend, shadows, layout, progress, solver)
     look = first_look(problem)
     previews = [preview(backend, volume, layout.common, small) for volume in look.volumes]
     if settings.method == "auto":

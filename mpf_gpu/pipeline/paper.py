@@ -10,7 +10,7 @@ from mpf_gpu.fusion.pixel_weights import distortion_weights
 from mpf_gpu.geometry import Array, Pose
 from mpf_gpu.pipeline.first_look import FirstLook, Problem, averaged, say
 from mpf_gpu.pipeline.settings import Settings
-from mpf_gpu.pipeline.solve import Fusion, History, solve
+from mpf_gpu.pipeline.solve import Fusion, History
 
 TUNE = {"prec": 2.0, "den": 0.09}
 
@@ -35,7 +35,7 @@ def joint(problem: Problem, look: FirstLook, settings: Settings) -> Outcome:
     terms = [_term(problem, look, k) for k in range(len(problem.scans))]
     settings = _loop_settings(settings, look, [term.stiffness for term in terms])
     fusion = Fusion("Fusing", terms, start, problem.layout.support, weights, settings)
-    volume, history = solve(problem.backend, fusion, problem.progress)
+    volume, history = problem.solve(fusion)
     return Outcome(volume, settings, history, weights)
 
 
@@ -52,7 +52,7 @@ def separate(problem: Problem, look: FirstLook, settings: Settings) -> Outcome:
         alone = Frame(Pose(), frame.grid, frame.grid, frame.support)
         terms = [replace(_term(problem, look, k), frame=alone, private_start=None)]
         fusion = Fusion(f"Solving scan {k + 1}", terms, start, frame.support, None, settings)
-        volume, history = solve(backend, fusion, problem.progress)
+        volume, history = problem.solve(fusion)
         look.volumes[k] = frame.to_common(backend, volume)
         histories.append(history)
     return Outcome(averaged(problem, look.volumes, weights), settings, _merged(histories), weights)

@@ -3,19 +3,32 @@
 import time
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from mpf_gpu.backends import Backend, select_backend
+from mpf_gpu.backends.selection import placed_like
 from mpf_gpu.errors import InputError, noting_doubts
 from mpf_gpu.estimate.layout import lay_out
 from mpf_gpu.estimate.registration import find_poses
 from mpf_gpu.geometry import Array, Grid, Scan
 from mpf_gpu.geometry.checks import is_on_card
 from mpf_gpu.operators.denoise import require_tampere
+from mpf_gpu.operators.pieces import StreamedBackend
+from mpf_gpu.pipeline.checkpoints import FolderStore
+from mpf_gpu.pipeline.cluster import Cluster, own_device
+from mpf_gpu.pipeline.crew import Crew
+from mpf_gpu.pipeline.fingerprint import digest, fingerprint
 from mpf_gpu.pipeline.methods import run_method
+from mpf_gpu.pipeline.needs import agent_needs
+from mpf_gpu.pipeline.plan import plan_scans
 from mpf_gpu.pipeline.prepare import calibrated_scans, scan_list, upright_scan
 from mpf_gpu.pipeline.previews import preview_grid, unseen
+from mpf_gpu.pipeline.resources import Folder, Resources
 from mpf_gpu.pipeline.result import Result
 from mpf_gpu.pipeline.settings import Denoiser, Settings
+from mpf_gpu.pipeline.solver import Solver
 from mpf_gpu.progress import Progress, silent
 
 
@@ -38,6 +51,11 @@ def reconstruct(
     tau_object: float | None = None,
     epsilon: float | None = None,
     remove_rings: bool = True,
+    memory: int | float | str | None = None,
+    scratch: Folder | None = None,
+    checkpoints: Folder | None = None,
+    resume: bool = False,
+    client: Any = None,
     progress: Progress | None = None,
 ) -> Result:
     """Fuse scans of one part into one volume. Whatever is left at `None` comes from the data.
@@ -61,11 +79,17 @@ def reconstruct(
         tau_object: The attenuation in 1/mm above which a voxel belongs to the part.
         epsilon: ε of the distortion images.
         remove_rings: Whether to remove detector rings where there are any.
+        memory: The most that this process may hold, in bytes or as "8GB". By default, what is free.
+        scratch: The folder for what does not fit in `memory`. Nothing is left there.
+        checkpoints: A folder to keep checkpoints in. By default none are written.
+        resume: Go on from the checkpoints in that folder, if there are any.
+        client: A `dask.distributed.Client`, whose workers then run the agents, on `device`.
         progress: Called with a stage's name, the steps done and the steps in all.
 
     Raises:
-        InputError: A scan or a setting cannot be used, or the scans are not of one part.
-        DeviceError: The device is not there, or has too little memory.
+        InputError: A scan or a setting cannot be used, the scans are not of one part, the run
+            cannot fit, or a checkpoint is damaged or of another run.
+        DeviceError: The device is not there, or the memory or the disk ran out on the way.
     """
     settings = Settings(
         method=method,
@@ -85,12 +109,25 @@ def reconstruct(
     given = scan_list(scans)
     _check(given, grid, settings)
     arrays = [scan.projections for scan in given]
-    backend = select_backend(device, *arrays)
-    with noting_doubts() as doubts, backend.active():
-        result = _run(backend, given, grid, settings, remove_rings, progress or silent)
-        if not any(map(is_on_card, arrays)):
-            result = _on_host(backend, result)
-    return replace(result, warnings=doubts)
+    resources, progress = (
+        Resources(memory, scratch, checkpoints, resume, client),
+        progress or silent,
+    )
+    backend = select_backend(own_device(device, client), *arrays)
+    plan = plan_scans(given, grid, settings, resources, backend.free_bytes())
+    backend = StreamedBackend(backend) if plan.streamed else backend
+    with plan.followed(), noting_doubts() as doubts, backend.active():
+        store, marks = None, {}
+        if resources.checkpoints is not None:
+            inputs = fingerprint(given, grid, settings, remove_rings)
+            store = FolderStore(resources.checkpoints, inputs, resume)
+            marks = {"fingerprint": digest(inputs)}
+        needs = agent_needs(plan.sizes)
+        crew = Crew(backend) if client is None else Cluster(backend, client, device, needs)
+        solver = Solver(crew, store, progress)
+        result = _run(backend, given, grid, settings, remove_rings, progress, solver)
+        result = _placed(result, next(filter(is_on_card, arrays), np.empty(0)))
+    return replace(result, settings=result.settings | marks, warnings=doubts)
 
 
 def _check(scans: list[Scan], grid: object, settings: Settings) -> None:
@@ -111,6 +148,7 @@ def _run(
     settings: Settings,
     rings: bool,
     progress: Progress,
+    solver: Solver,
 ) -> Result:
     began = time.perf_counter()
     scans, had_rings = calibrated_scans(backend, scans, rings, progress)
@@ -121,7 +159,7 @@ def _run(
     layout = lay_out(backend, scans, poses, grid)
     estimated = time.perf_counter()
     small = preview_grid(layout.grid)
-    outcome, previews = run_method(backend, scans, layout, settings, small, progress)
+    outcome, previews = run_method(backend, scans, layout, settings, small, progress, solver)
     seconds = {"estimate": estimated - began, "solve": time.perf_counter() - estimated}
     found = {"device": backend.name, "rings_removed": had_rings}
     return Result(
@@ -143,9 +181,9 @@ def _run(
     )
 
 
-def _on_host(backend: Backend, result: Result) -> Result:
+def _placed(result: Result, like: Array) -> Result:
     def fetched(array: Array | None) -> Array | None:
-        return None if array is None else backend.to_host(array)
+        return None if array is None else placed_like(array, like)
 
     return replace(
         result,

@@ -1,18 +1,20 @@
-"""Make the agents, and run their consensus."""
+"""Make the agents of a solve. `solver.Solver` runs their consensus."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from mpf_gpu.backends import Backend
+from mpf_gpu.backends.cpu.memory import outside_budget
 from mpf_gpu.fusion.agents import Bm4dAgent, DenoiserAgent, ScanAgent
-from mpf_gpu.fusion.consensus import Agent, Consensus
+from mpf_gpu.fusion.consensus import Agent
 from mpf_gpu.fusion.data_term import DataTerm
 from mpf_gpu.fusion.prox import Prox
 from mpf_gpu.geometry import Array
 from mpf_gpu.operators.arrays import to_device
 from mpf_gpu.operators.denoise import tampere_bm4d
+from mpf_gpu.operators.pieces import StreamedBackend
+from mpf_gpu.pipeline.crew import Crew, StatefulAgent
 from mpf_gpu.pipeline.settings import Denoiser, Settings
-from mpf_gpu.progress import Progress
 
 History = list[dict[str, float]]
 
@@ -24,7 +26,7 @@ class Fusion:
     """All that one run of the loop needs. Volumes are on the terms' common grid.
 
     Attributes:
-        terms: One for each scan. `solve` empties the list, so that no sinogram is held twice.
+        terms: One for each scan. A solve empties the list, so that no sinogram is held twice.
         weights: M, or `None` for equal weights.
         settings: With a value for each symbol of the loop.
         move_change: Whether the agents resample only their change.
@@ -39,26 +41,14 @@ class Fusion:
     move_change: bool = False
 
 
-def solve(backend: Backend, fusion: Fusion, progress: Progress) -> tuple[Array, History]:
-    """The volume on which the agents settle, and how they got there."""
-    settings = fusion.settings
-    most, tolerance = int(settings.number("iterations")), settings.number("tolerance")
-    progress(fusion.stage, 0, most)
-    agents: list[Agent] = []
-    while fusion.terms:
-        term = fusion.terms.pop(0)
-        agents.append(
-            scan_agent(backend, term, fusion.start, fusion.support, settings, fusion.move_change)
-        )
-        del term
-    agents.append(_prior(backend, settings, fusion.support))
-    beta, rho = settings.number("beta"), settings.number("rho")
-    loop = Consensus(backend, agents, fusion.start, fusion.weights, beta, rho)
-    while not loop.finished(most, tolerance):
-        loop.step()
-        done = len(loop.history)
-        progress(fusion.stage, done, done if loop.finished(most, tolerance) else most)
-    return loop.estimate, loop.history
+def make_agents(crew: Crew, fusion: Fusion, start: Array) -> list[StatefulAgent]:
+    """Each scan's agent, warm at `start`, and then the prior."""
+    terms = list(fusion.terms) if crew.may_lose_workers else fusion.terms
+    # A user's denoiser stays here, so it need not be one that can be sent to a worker.
+    settings = replace(fusion.settings, denoiser="bm4d")
+    rest = (start, fusion.support, settings, fusion.move_change)
+    agents = [crew.hire(scan_agent, terms.pop(0), *rest) for _ in range(len(terms))]
+    return [*agents, _prior(crew.denoising, fusion.settings, fusion.support)]
 
 
 def scan_agent(
@@ -78,7 +68,7 @@ def scan_agent(
     return ScanAgent(backend, prox, term.frame, support, steps, move_change)
 
 
-def _prior(backend: Backend, settings: Settings, support: Array) -> Agent:
+def _prior(backend: Backend, settings: Settings, support: Array) -> StatefulAgent:
     sigma = settings.number("denoiser_sigma")
     if settings.denoiser == "bm4d":
         return Bm4dAgent(backend, sigma, support, TUNE["search"], TUNE["refresh"])
@@ -88,9 +78,15 @@ def _prior(backend: Backend, settings: Settings, support: Array) -> Agent:
 def _denoised(backend: Backend, denoiser: Denoiser, volume: Array, sigma: float) -> Array:
     if isinstance(denoiser, str):
         return tampere_bm4d(backend, volume, sigma)
-    return called_on_copy(backend, "the denoiser", lambda v: denoiser(v, sigma), volume)
+    device = backend.card if isinstance(backend, StreamedBackend) else backend
+    return called_on_copy(
+        backend, "the denoiser", lambda v: denoiser(device.asarray(v), sigma), volume
+    )
 
 
 def called_on_copy(backend: Backend, name: str, function: Agent, volume: Array) -> Array:
     """What a user's function makes of a volume, which it cannot spoil."""
-    return to_device(backend, f"what {name} returned", function(volume.copy()), volume.shape)
+    copy = volume.copy()
+    with outside_budget():
+        returned = function(copy)
+    return to_device(backend, f"what {name} returned", returned, volume.shape)

@@ -129,7 +129,7 @@ def test_a_terminal_shows_bars_and_a_signal_ends_the_run_cleanly(job, tmp_path, 
     assert process.wait() == 128 + stop
     assert "━".encode() in screen
     assert b"Traceback" not in screen
-    assert not (tmp_path / "out").exists()
+    assert not list((tmp_path / "out").glob("[!.]*"))
 
 
 def test_the_demo_clears_the_streaks_and_may_be_run_again(run):

@@ -9,6 +9,7 @@ from mpf_gpu.backends import _cpu
 from mpf_gpu.errors import InputError
 
 _MOST_THREADS = 4096
+_MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def configure() -> None:
@@ -24,28 +25,32 @@ def usable_cores() -> int:
 
 
 @functools.cache
-def quota_cores(
-    membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
-) -> float:
+def quota_cores(membership: Path = _MEMBERSHIP, mount: Path = _MOUNT) -> float:
     """The tightest CPU quota on this process's control group and those above it."""
-    folders = {mount, mount / "cpu"}
-    for line in _read(membership).splitlines():
+    return min(map(_quota, control_groups("cpu", membership, mount)))
+
+
+def control_groups(kind: str, membership: Path = _MEMBERSHIP, mount: Path = _MOUNT) -> set[Path]:
+    """The folders that may hold a limit on this process's "cpu" or "memory"."""
+    folders = {mount, mount / kind}
+    for line in read_setting(membership).splitlines():
         _, controllers, path = line.split(":", 2)
-        if not controllers or "cpu" in controllers.split(","):
-            root, group = mount / "cpu" if controllers else mount, Path(path.lstrip("/"))
+        if not controllers or kind in controllers.split(","):
+            root, group = mount / kind if controllers else mount, Path(path.lstrip("/"))
             folders.update(root / folder for folder in (group, *group.parents))
-    return min(map(_quota, folders))
+    return folders
 
 
 def _quota(folder: Path) -> float:
-    words = _read(folder / "cpu.max").split() or [
-        _read(folder / name) for name in ("cpu.cfs_quota_us", "cpu.cfs_period_us")
+    words = read_setting(folder / "cpu.max").split() or [
+        read_setting(folder / name) for name in ("cpu.cfs_quota_us", "cpu.cfs_period_us")
     ]
     # "max" and -1 mean that there is none.
     return int(words[0]) / int(words[1]) if all(map(str.isdigit, words)) else math.inf
 
 
-def _read(path: Path) -> str:
+def read_setting(path: Path) -> str:
+    """The text of one of the system's small files; empty if it is not there."""
     try:
         return path.read_text().strip()
     except OSError:

@@ -1,0 +1,46 @@
+"""A plan in words, for `info` and `fuse`."""
+
+from mpf_gpu.cli.terminal import say, say_rows
+from mpf_gpu.pipeline.needs import agent_needs
+from mpf_gpu.pipeline.plan import Plan
+from mpf_gpu.pipeline.resources import size_text
+
+
+def say_plan(plan: Plan) -> None:
+    """Print what the run needs."""
+    bound = plan.sizes == plan.largest
+    say("Plan, for a part that fills the field of view" if bound else "Plan", "bold")
+    disk = f"up to {size_text(plan.output_bytes)} for the result and its checkpoints"
+    if plan.spill_bytes:
+        disk += f", and about {size_text(plan.spill_bytes)} spilled to {plan.spill_folder}"
+    rows = [("Host memory", _host(plan)), ("Device memory", _card(plan)), ("Disk", disk)]
+    if plan.resources.client is not None:
+        agent = agent_needs(plan.sizes)
+        rows.append(("Workers", f"about {size_text(agent.kept + agent.working)} for each scan"))
+    say_rows([*rows, ("Time", _time(plan))])
+
+
+def _host(plan: Plan) -> str:
+    peak, budget = size_text(plan.host_bytes), size_text(plan.budget)
+    if plan.spill_bytes:
+        return f"about {budget}, which is the budget; {peak} would need no spilling"
+    return f"about {peak}, of {budget}"
+
+
+def _card(plan: Plan) -> str:
+    needed = size_text(plan.card_bytes)
+    if plan.card_free is None:
+        return f"none; a GPU would hold the whole run in {needed}"
+    if plan.streamed:
+        return f"pieces that fit in {size_text(plan.card_free)}; the whole run would take {needed}"
+    return f"about {needed}, of {size_text(plan.card_free)}"
+
+
+def _time(plan: Plan) -> str:
+    seconds = plan.seconds
+    if seconds < 90:
+        text = f"{max(seconds, 1):.0f} s"
+    else:
+        text = f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+    alone = plan.card_free is None and plan.resources.client is None
+    return f"roughly {text}" + ("" if alone else " if this machine's CPU did all the work")

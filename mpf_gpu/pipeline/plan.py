@@ -1,0 +1,201 @@
+"""Before any long work: what a run needs, whether it fits, and if not, what would."""
+
+import shutil
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from mpf_gpu.backends.cpu import CpuBackend, memory
+from mpf_gpu.errors import InputError
+from mpf_gpu.geometry import Grid, Scan
+from mpf_gpu.geometry.cone_beam import binned
+from mpf_gpu.geometry.grid import coarsened
+from mpf_gpu.io import JobInfo
+from mpf_gpu.pipeline import needs
+from mpf_gpu.pipeline.checkpoints import checkpoints_in
+from mpf_gpu.pipeline.resources import Resources, existing, size_text
+from mpf_gpu.pipeline.settings import Settings
+from mpf_gpu.pipeline.sizes import Sizes, extent_in_memory, extent_on_disk, sizes_of
+
+# A card cannot spill once the run is under way, and its pool and its textures take some more.
+_CARD_MARGIN = 1.3
+# The budget is watched wherever a part that filled the field of view would come this near to it.
+_WATCHED_SHARE = 0.5
+_MOST_COARSENING = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """All sizes are in bytes.
+
+    Attributes:
+        sizes: As expected.
+        largest: Those for a part that fills the field of view.
+        held: What the process holds already.
+        unread: Whether the projections are still to come on top of that.
+        free: The host's free memory.
+        card_free: The card's; `None` on the CPU.
+        binning: The scans' present `--bin`.
+    """
+
+    sizes: Sizes
+    largest: Sizes
+    grid: Grid | None
+    settings: Settings
+    resources: Resources
+    held: int
+    unread: bool
+    free: int
+    card_free: int | None
+    binning: int
+
+    @property
+    def budget(self) -> int:
+        """The most that the process may hold: as asked, but no more than there is."""
+        return min(self.resources.memory or 2**62, self.held + int(0.95 * self.free))
+
+    @property
+    def card_bytes(self) -> float:
+        """What a card needs to hold the whole run."""
+        working = needs.working_bytes(self.sizes, self.settings.method)
+        return _CARD_MARGIN * (working + 2 * sum(self.sizes.projections))
+
+    @property
+    def streamed(self) -> bool:
+        """Whether there is a card that gets its work in pieces, with the arrays on the host."""
+        if self.card_free is None:
+            return False
+        return self.resources.client is not None or self.card_bytes > self.card_free
+
+    @property
+    def host_bytes(self) -> float:
+        """The process's peak, if nothing is spilled."""
+        sizes, method = self.sizes, self.settings.method
+        if self.card_free is not None and not self.streamed:
+            working = (len(sizes.own) + 2) * sizes.result
+        else:
+            working = needs.working_bytes(sizes, method, self.resources.client is None)
+        return self.held + needs.FIXED_BYTES + self.unread * sum(sizes.projections) + working
+
+    @property
+    def spill_bytes(self) -> float:
+        """About what goes to disk. Room is kept for spilled pages, so it is more than the excess."""
+        if self.host_bytes <= self.budget:
+            return 0.0
+        return self.host_bytes - (self.budget + self.held) / 2
+
+    @property
+    def output_bytes(self) -> float:
+        """The volume, its confidence, and a checkpoint beside the one that it replaces."""
+        return 2 * self.sizes.result + 2 * needs.checkpoint_bytes(self.sizes, self.settings.method)
+
+    @property
+    def seconds(self) -> float:
+        """Roughly, on this machine's CPU."""
+        return needs.core_seconds(self.sizes, self.settings) / CpuBackend().threads
+
+    @cached_property
+    def spill_folder(self) -> Path:
+        """Where spilled arrays go."""
+        return self.resources.spill_folder()
+
+    def refusal(self) -> str | None:
+        """Why the run cannot be done, and what would fit; `None` if it can."""
+        if (lack := self._lack()) is None:
+            return None
+        for factor in range(2, _MOST_COARSENING):
+            if replace(self, sizes=self.sizes.coarser(factor))._lack() is None:
+                return f"{lack} {self._coarser(factor)} would fit."
+        return f"{lack} No --bin or grid would make up for that."
+
+    def followed(self) -> AbstractContextManager[None]:
+        """Refuse what cannot fit, and keep to the budget inside `with`."""
+        if memory.spilled_bytes() is not None:
+            return nullcontext()  # The caller follows a plan that began before the reading.
+        if refusal := self.refusal():
+            raise InputError(refusal)
+        if replace(self, sizes=self.largest).is_roomy() and self.is_roomy():
+            return nullcontext()
+        return memory.within_budget(self.budget, self.spill_folder)
+
+    def is_roomy(self) -> bool:
+        """Whether the run is far from every limit of memory."""
+        return self.host_bytes < _WATCHED_SHARE * self.budget and not self.streamed
+
+    def _lack(self) -> str | None:
+        floor = self.held + 2 * needs.FIXED_BYTES + needs.least_bytes(self.sizes)
+        if self.budget < (least := min(floor, self.host_bytes)):
+            has = "--memory allows" if self.budget == self.resources.memory else "this machine has"
+            return (
+                f"The run needs {size_text(self.host_bytes)} of memory, or {size_text(least)} if "
+                f"it spills to disk, and {has} {size_text(self.budget)}."
+            )
+        return self._lack_of_disk()
+
+    def _lack_of_disk(self) -> str | None:
+        wanted = [(self.spill_folder, self.spill_bytes)] if self.spill_bytes else []
+        if (folder := self.resources.checkpoints) is not None:
+            earlier = sum(path.stat().st_size for path in checkpoints_in(folder))
+            wanted.append((existing(folder), self.output_bytes - earlier))
+        for place, _ in wanted:
+            total = sum(size for at, size in wanted if at.stat().st_dev == place.stat().st_dev)
+            if total > (free := shutil.disk_usage(place).free):
+                return (
+                    f"The run needs {size_text(total)} on the disk of {place}, which has "
+                    f"{size_text(free)} free. Make room, or use another disk."
+                )
+        return None
+
+    def _coarser(self, factor: int) -> str:
+        binning = f"--bin {self.binning * factor}"
+        if self.grid is None:
+            return binning
+        grid = coarsened(self.grid, factor)
+        return f"{binning} with a grid of shape {list(grid.shape)} and voxel_mm {grid.voxel_mm:.6g}"
+
+
+def plan_job(job: JobInfo, settings: Settings, resources: Resources, card_free: int | None) -> Plan:
+    """The plan for scans on disk. It reads a dozen images of each."""
+    geometries = [binned(scan.geometry, scan.binning) for scan in job.scans]
+    sizes = sizes_of(geometries, job.grid, [extent_on_disk(scan) for scan in job.scans])
+    return Plan(
+        sizes,
+        sizes_of(geometries, job.grid),
+        job.grid,
+        settings,
+        resources,
+        held=memory.resident_bytes(),
+        unread=True,
+        free=memory.free_bytes(),
+        card_free=card_free,
+        binning=max(scan.binning for scan in job.scans),
+    )
+
+
+def plan_scans(
+    scans: Sequence[Scan],
+    grid: Grid | None,
+    settings: Settings,
+    resources: Resources,
+    card_free: int | None,
+) -> Plan:
+    """The plan for scans in memory. It looks at them only if their size could matter."""
+    geometries = [scan.geometry for scan in scans]
+    largest = sizes_of(geometries, grid)
+    plan = Plan(
+        largest,
+        largest,
+        grid,
+        settings,
+        resources,
+        held=memory.resident_bytes(),
+        unread=False,
+        free=memory.free_bytes(),
+        card_free=card_free,
+        binning=max(scan.binning for scan in scans),
+    )
+    if plan.is_roomy() and plan.refusal() is None:
+        return plan
+    return replace(plan, sizes=sizes_of(geometries, grid, list(map(extent_in_memory, scans))))
