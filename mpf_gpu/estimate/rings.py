@@ -134,8 +134,10 @@ def _octaves(stack: Array, has_image: Array) -> Iterator[tuple[_Band, _Band]]:
         detail = stack - smooth
         stripes = ndimage.uniform_filter1d(detail, _STRIPE_ROWS, axis=1)
         along, rest = (_Band.of(x, has_image, width) for x in (stripes, detail - stripes))
-        # A wall that crosses the columns at a slant leaves steps, which need not be mirrored.
-        yield along, replace(rest, mirrored=rest.mirrored + along.mirrored / _LOPSIDED)
+        # An edge that crosses the pixels at a slant leaves steps, which need not be mirrored.
+        rise = ndimage.maximum_filter1d(np.gradient(stack[-1], axis=0) ** 2, 3, axis=0)
+        steps = along.mirrored / _LOPSIDED + rise / _LOPSIDED**2
+        yield along, replace(rest, mirrored=rest.mirrored + steps)
         stack = smooth
 
 
