@@ -26,13 +26,16 @@ demo: $(INSTALLED)
 test: $(INSTALLED_EXTRAS)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
+# Every check runs, so that one pass shows all faults.
 lint: $(INSTALLED_EXTRAS)
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/lint-imports
-	$(BIN)/clang-format --dry-run --Werror $(KERNELS)
-	$(BIN)/hadolint $(wildcard docker/*Dockerfile*)
-	$(BIN)/mypy
+	status=0; \
+	$(BIN)/ruff check . || status=1; \
+	$(BIN)/ruff format --check . || status=1; \
+	$(BIN)/lint-imports --no-logo || status=1; \
+	$(BIN)/clang-format --dry-run --Werror $(KERNELS) || status=1; \
+	$(BIN)/hadolint docker/Dockerfile || status=1; \
+	$(BIN)/mypy || status=1; \
+	exit $$status
 
 format: $(INSTALLED_EXTRAS)
 	$(BIN)/ruff check --select I --fix .

@@ -19,6 +19,8 @@ def chart(history: Sequence[dict[str, Any]]) -> dict[str, Any] | None:
     low, high = math.floor(min(logs)), math.floor(max(logs)) + 1
     first, last = (int(history[k]["iteration"]) for k in (0, -1))
 
+    ticks = [n * 10.0**k for k in range(low, high) for n in ((1, 2, 5) if high - low < 3 else (1,))]
+
     def across(iteration: float) -> float:
         return (iteration - first) / max(last - first, 1)
 
@@ -31,5 +33,5 @@ def chart(history: Sequence[dict[str, Any]]) -> dict[str, Any] | None:
             for name, points in curves.items()
         },
         "columns": [(across(k), k) for k in range(first, last + 1, (last - first) // 12 + 1)],
-        "rows": [(down(k), f"{10.0**k:g}") for k in range(low, high + 1, (high - low) // 8 + 1)],
+        "rows": [(down(math.log10(tick)), f"{tick:g}") for tick in (*ticks, 10.0**high)],
     }

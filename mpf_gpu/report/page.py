@@ -20,7 +20,7 @@ _FUSED, _POSES, _WEIGHTS, _CONFIDENCE = 10_000_000, 9_000_000, 2_000_000, 3_000_
 
 _MEANINGS = {
     "method": "The method that ran",
-    "iterations": "Outer iterations",
+    "iterations": "The most outer iterations",
     "tolerance": "The solve stops once both curves are under this",
     "inner_iterations": "Conjugate-gradient steps in each fit to a scan",
     "sigma": "σ: a larger one follows the data more closely",
@@ -32,6 +32,8 @@ _MEANINGS = {
     "tau_metal": "Above this, in 1/mm, a voxel may be metal",
     "tau_object": "Above this, in 1/mm, a voxel belongs to the part",
     "epsilon": "ε of the distortion images",
+    "host_level": "The attenuation of the part's main material, in 1/mm",
+    "noise_level": "The noise of a plain reconstruction, in 1/mm",
     "device": "What it ran on",
     "rings_removed": "For each scan, whether detector rings were found and removed",
 }

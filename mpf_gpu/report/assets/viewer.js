@@ -103,7 +103,7 @@ function caption(slider, text) {
 }
 
 const decimals = Math.max(0, 1 - Math.floor(Math.log10(Math.min(...frameOf(0).step_mm))));
-const mmText = (mm) => (mm + 1e-9).toFixed(decimals);
+const mmText = (mm) => Number(mm.toFixed(decimals)).toFixed(decimals); // Twice, to lose a -0.
 const levelText = (value) => `${Number(value.toFixed(9)).toPrecision(3)} /mm`;
 
 function showSlice(axis) {
