@@ -20,8 +20,6 @@ constexpr int kBlockVecs = bm4d::kVoxels / kLanes;
 constexpr int kPlaneVecs = kBlockVecs / bm4d::kSide;
 constexpr int kVecRows = kLanes / bm4d::kSide;
 
-using Row = float __attribute__((vector_size(16), aligned(4)));
-
 // Where row `row` of vector `vec` lies, from the block's corner.
 constexpr int row_offset(int vec, int row) {
   return vec / kPlaneVecs * kPlane + (vec % kPlaneVecs * kVecRows + row) * kRow;
@@ -29,10 +27,10 @@ constexpr int row_offset(int vec, int row) {
 
 MPF_INLINE Vec load_rows(const float* corner, int vec) {
   const auto row = [&](int r) {
-    return *reinterpret_cast<const Row*>(corner + row_offset(vec, r));
+    return *reinterpret_cast<const Quad*>(corner + row_offset(vec, r));
   };
 #if MPF_LANES == 16 && defined(__AVX512F__)
-  const __m512 low = _mm512_insertf32x4(_mm512_zextps128_ps512(row(0)), row(1), 1);
+  const __m512 low = _mm512_insertf32x4(_mm512_maskz_broadcast_f32x4(0xffff, row(0)), row(1), 1);
   return _mm512_insertf32x4(_mm512_insertf32x4(low, row(2), 2), row(3), 3);
 #elif MPF_LANES == 8 && defined(__AVX2__)
   return _mm256_set_m128(row(1), row(0));
@@ -46,8 +44,8 @@ MPF_INLINE Vec load_rows(const float* corner, int vec) {
 MPF_INLINE void store_rows(float* corner, int vec, Vec value) {
 #pragma GCC unroll 4
   for (int r = 0; r < kVecRows; ++r) {
-    *reinterpret_cast<Row*>(corner + row_offset(vec, r)) =
-        Row{value[4 * r], value[4 * r + 1], value[4 * r + 2], value[4 * r + 3]};
+    *reinterpret_cast<Quad*>(corner + row_offset(vec, r)) =
+        Quad{value[4 * r], value[4 * r + 1], value[4 * r + 2], value[4 * r + 3]};
   }
 }
 
