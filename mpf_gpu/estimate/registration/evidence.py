@@ -1,0 +1,138 @@
+"""Where two scans bear each other out, and where they differ by more than streaks can explain.
+
+A *witness* is a voxel that is not plain host: a void, an insert or the skin. Each is looked up in
+the other scan, with a voxel's leeway. A nearly symmetric part is told from its twin pose by the
+witnesses that one pose confirms and the other contradicts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpf_gpu.estimate.registration.field import (
+    Field,
+    Singles,
+    blurred,
+    doubled,
+    halved,
+    inverted,
+    moved,
+)
+from mpf_gpu.estimate.registration.look import Look
+from mpf_gpu.estimate.registration.sketch import dimmed
+from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.operators.masks import grown
+
+Flags = NDArray[np.bool_]
+
+SURE, LIKELY, FAINT = 1.0, 0.3, 0.12
+"""Shares of a look's doubt. No streak is larger than the first, and few than the second."""
+
+_WITNESSES_OF_A_KIND = 3000
+# In units of the host: what noise, cupping and another tube voltage may change.
+_MARGIN = 0.3
+_UNSEEN = np.float32(1e3)
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """One entry for each witness of either scan, under one move.
+
+    Attributes:
+        voxels: How many it stands for.
+        metal: Whether it lies at the heart of a dense insert.
+        within: Whether it is inside the part in both scans. Elsewhere there may be a fixture.
+        denied, confirmed: The share of the doubt up to which the other scan does so.
+    """
+
+    voxels: Singles
+    metal: Flags
+    within: Flags
+    denied: Singles
+    confirmed: Singles
+
+    def lead(self, other: "Findings", level: float, outside: bool = False) -> float:
+        """The voxels that speak for this move against `other`, less four times those against."""
+        counted = self.voxels * (outside | self.within | other.within)
+        pro, con = (
+            counted[(a.confirmed > level) & (b.denied > level) & (outside | b.within)].sum()
+            for a, b in ((self, other), (other, self))
+        )
+        return float(pro - 4 * con)
+
+    def conflict(self, metal: bool) -> float:
+        """The voxels of the part, of metal or not, that the scans surely disagree on."""
+        return float(self.voxels[(self.denied > SURE) & self.within & (self.metal == metal)].sum())
+
+
+class Testimony:
+    """One look's witnesses, and what it can say of another's."""
+
+    def __init__(self, look: Look) -> None:
+        self.value, values, half = look.value, look.value.values, look.seen.grid
+        seen, small = ~grown(look.seen.values < 1), halved(values)
+        doubt = np.where(seen, look.doubt.values + np.float32(1e-3), _UNSEEN)
+        inside = _enclosed(blurred(small) > 0.5)
+        self.doubt, self.inside = Field(doubt, half), Field(inside.astype(np.float32), half)
+        self.floor = Field(-grown(-values), look.value.grid)
+        self.ceiling = Field(grown(values), look.value.grid)
+        # Streaks scale with the metal that throws them, and stay well under it.
+        heart = np.maximum(0.6 * grown(small, 4), max(0.2 * float((small * seen).max()), 2.5))
+        metal = values > doubled(np.where(seen, heart, np.inf))
+        slack = doubled(np.float32(FAINT) * doubt)
+        low, high = values - slack, values + slack
+        kinds = [
+            metal,
+            (low > 1.4) & ~metal,
+            (high < 1 - _MARGIN) & doubled(inside),
+            (low > 0.6) & grown(high < 0.4, 3),
+        ]
+        found = [np.flatnonzero(kind) for kind in kinds]
+        steps = [len(offsets) // _WITNESSES_OF_A_KIND + 1 for offsets in found]
+        found = [offsets[::step] for offsets, step in zip(found, steps, strict=True)]
+        self.voxels = np.repeat(steps, [len(offsets) for offsets in found]).astype(np.float32)
+        offsets = np.concatenate(found)
+        self.metal = np.arange(len(offsets)) < len(found[0])
+        self.points, self.values = look.value.points(offsets), values.ravel()[offsets]
+        self.doubts, self.within = self.doubt.near(self.points), self.inside.near(self.points) > 0
+
+    def heard_by(self, other: "Testimony", move: Floats) -> tuple[Flags, Singles, Singles]:
+        """`within`, `denied` and `confirmed`, as in `Findings`."""
+        there, own = moved(move, self.points), self.values
+        at, roughly = other.value.offsets(there), other.doubt.offsets(there)
+        value, floor, ceiling = (
+            f.values.take(at) for f in (other.value, other.floor, other.ceiling)
+        )
+        theirs = other.doubt.values.take(roughly)
+        doubt, scale = self.doubts + theirs, np.maximum(own, 1)
+        gap = np.maximum(own - ceiling, np.minimum(floor, 1) - np.maximum(own, 0))
+        denied = (gap - _MARGIN * scale * np.sqrt(scale)) / doubt
+        agreement = _MARGIN - np.abs(dimmed(value) - dimmed(own))
+        confirmed = 2 * agreement * scale / theirs
+        seen = theirs < _UNSEEN
+        missing = (ceiling + np.minimum(theirs, own / 4) < 0.6 * own) & (value < 0.3 * own + 0.3)
+        denied[self.metal] = (2 * SURE * (missing & seen))[self.metal]
+        confirmed[self.metal] = (2 * SURE * ((value > own / 2) & seen))[self.metal]
+        return self.within & (other.inside.values.take(roughly) > 0), denied, confirmed
+
+
+def hear(fixed: Testimony, moving: Testimony, move: Floats) -> Findings:
+    """Put each scan's witnesses to the other."""
+    sides = fixed.heard_by(moving, move), moving.heard_by(fixed, inverted(move))
+    return Findings(
+        np.concatenate([fixed.voxels, moving.voxels]),
+        np.concatenate([fixed.metal, moving.metal]),
+        np.concatenate([side[0] for side in sides]),
+        np.concatenate([side[1] for side in sides]),
+        np.concatenate([side[2] for side in sides]),
+    )
+
+
+def _enclosed(solid: Flags) -> Flags:
+    """The voxels with material on both sides, along two axes or more."""
+    count = np.zeros(solid.shape, np.int8)
+    for axis in range(3):
+        behind = np.flip(np.logical_or.accumulate(np.flip(solid, axis), axis), axis)
+        count += np.logical_or.accumulate(solid, axis) & behind
+    return count >= 2
