@@ -8,12 +8,8 @@
 
 namespace mpf::MPF_ISA {
 
-#ifndef SIDE
-#define SIDE 40
-#define HEIGHT 48
-#endif
-constexpr int kMostSide = kLanes == 16 ? 48 : SIDE;
-constexpr int kMostHeight = kLanes == 16 ? 64 : HEIGHT;
+constexpr int kMostSide = kLanes == 16 ? 48 : 44;
+constexpr int kMostHeight = 64;
 constexpr int kPaddedSide = round_up(kMostSide, kLanes);
 
 struct Box {

@@ -186,7 +186,8 @@ class Sheets {
       rightmost = max(rightmost, right);
       widest = max(widest, reach);
     }
-    sheet_.begin = int(-largest(-leftmost));
+    // Fewer vectors straddle a cache line if they start at a multiple of four.
+    sheet_.begin = int(-largest(-leftmost)) / 4 * 4;
     sheet_.end = int(std::ceil(largest(rightmost)));
     const int taps = sheet_.taps = std::max(2, int(std::ceil(largest(widest))));
     float* weights = sheet_.weights = weights_.reserve(Index(taps) * kSheetCapacity);

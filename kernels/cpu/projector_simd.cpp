@@ -106,10 +106,11 @@ class Worker {
       : block(scanner), scanner_(scanner), obliquity_(obliquity), sheets_(scanner, block) {}
 
   void forward(Index view, float* projections) {
-    if (!aim(view)) return;
+    if (!aim(view, projections)) return;
     const Patch& patch = sheets_.patch;
     std::fill_n(pixels_, Index(patch.rows) * pitch_, 0.0f);
     sheets_.each(false, [&](const Sheet& sheet) {
+      fetch_ahead();
       float* strip = strip_for(sheet);
       trade_all<true>(sheet, block, strip);
       strip_to_patch(sheet, strip);
@@ -122,7 +123,7 @@ class Worker {
   }
 
   void back(Index view, const float* projections) {
-    if (!aim(view)) return;
+    if (!aim(view, projections)) return;
     const float* image = projections + view * scanner_.rows * scanner_.cols;
     const int pitch = pitch_;
     std::fill_n(pixels_, pitch, 0.0f);
@@ -132,6 +133,7 @@ class Worker {
     });
     std::fill_n(pixels_ + Index(sheets_.patch.rows + 1) * pitch, pitch, 0.0f);
     sheets_.each(true, [&](const Sheet& sheet) {
+      fetch_ahead();
       float* strip = strip_for(sheet);
       patch_to_strip(sheet, strip);
       trade_all<false>(sheet, block, strip);
@@ -141,11 +143,28 @@ class Worker {
   Block block;
 
  private:
-  bool aim(Index view) {
+  bool aim(Index view, const float* projections) {
     if (!sheets_.aim(view)) return false;
     pitch_ = int(round_up(sheets_.patch.cols, kLanes) + kLanes);
     pixels_ = patch_.reserve(Index(sheets_.patch.rows + 2) * pitch_);
+    const Patch& patch = sheets_.patch;
+    ahead_ = projections +
+             (std::min(view + 1, scanner_.views - 1) * scanner_.rows + patch.row) * scanner_.cols +
+             patch.col;
+    rows_fetched_ = 0;
     return true;
+  }
+
+  // The next view's patch lies about where this one does. Its rows are too short for the processor
+  // to foresee, so a few are asked for with each sheet.
+  MPF_INLINE void fetch_ahead() {
+    constexpr int kRows = 4, kLineFloats = 16;
+    const int cols = sheets_.patch.cols, end = std::min(rows_fetched_ + kRows, sheets_.patch.rows);
+    for (; rows_fetched_ < end; ++rows_fetched_) {
+      const float* row = ahead_ + rows_fetched_ * scanner_.cols;
+      for (int col = 0; col < cols; col += kLineFloats) __builtin_prefetch(row + col, 0, 2);
+      __builtin_prefetch(row + cols, 0, 2);
+    }
   }
 
   // Call `body(offset in the view, pointer into the patch, lanes)`, row by row.
@@ -231,7 +250,8 @@ class Worker {
   Samples samples_;
   Scratch patch_, strip_;
   float* pixels_ = nullptr;
-  int pitch_ = 0;
+  const float* ahead_ = nullptr;
+  int pitch_ = 0, rows_fetched_ = 0;
   alignas(64) float sums_[(kMostHeight + 2) * kLanes] = {};
 };
 
@@ -265,7 +285,7 @@ void project_forward(const Scanner& scanner, const float* volume, float* project
 
 // A task owns a block. A small volume has too few, so groups of views fill volumes of their own.
 void project_back(const Scanner& scanner, const float* projections, float* volume) {
-  constexpr Index kEnoughTasks = 16, kLeastViews = 32;
+  constexpr Index kEnoughTasks = 8, kLeastViews = 32;
   const Obliquity obliquity(scanner);
   const auto boxes = boxes_of(scanner);
   const Index count = boxes.size(), size = scanner.nz * scanner.ny * scanner.nx;

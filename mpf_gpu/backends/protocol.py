@@ -67,7 +67,8 @@ class Backend(Protocol):
     def filter_rows(self, projections: Array, response: Floats) -> Array:
         """Convolve each row of `[view, row, col]`, padded with zeros, and keep the shape.
 
-        `response` is the real `rfft` of an even kernel whose length is a power of two.
+        `response` is the real `rfft` of an even kernel, and the convolution is circular. Its length
+        is even, at least a row's, and has no factors but 2, 3 and 5.
         """
 
     def filter_slices(self, volume: Array, response: Array, plane: tuple[int, int]) -> Array:

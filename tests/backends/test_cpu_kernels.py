@@ -22,7 +22,7 @@ def random_map(rng, shape, out_shape):
 def test_filter_rows_equals_its_twin(cpu, seed):
     rng = np.random.default_rng(seed)
     projections = noise(seed, *rng.integers(1, (9, 70, 200)))
-    size = 1 << (int(rng.integers(1, 3)) * projections.shape[-1]).bit_length()
+    size = 2 * next_fast_len(int(projections.shape[-1] * rng.uniform(0.5, 2)) + 1, real=True)
     response = rng.normal(size=size // 2 + 1)
     assert_close(
         cpu.filter_rows(projections, response), twins.filter_rows(projections, response), 1e-5

@@ -68,13 +68,8 @@ class CpuBackend:
         return (RolledPair if geometry.roll_deg else UprightPair)(geometry, grid, support)
 
     def filter_rows(self, projections: Array, response: Floats) -> Array:
-        # Only lags shorter than a row matter, and they fit a shorter FFT than a power of two.
-        kernel, cols = np.fft.irfft(response), projections.shape[-1]
-        size, lags = scipy.fft.next_fast_len(2 * cols - 1, real=True), np.arange(1 - cols, cols)
-        short = np.zeros(size)
-        short[lags] = kernel[lags % len(kernel)]
         result = np.empty(projections.shape, np.float32)
-        _cpu.filter_rows(projections, self.asarray(np.fft.rfft(short).real), size, result)
+        _cpu.filter_rows(projections, self.asarray(response), 2 * (len(response) - 1), result)
         return result
 
     def filter_slices(self, volume: Array, response: Array, plane: tuple[int, int]) -> Array:

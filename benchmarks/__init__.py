@@ -1,0 +1,1 @@
+"""Speed and memory, each case beside its peer. Run `python -m benchmarks --help`."""

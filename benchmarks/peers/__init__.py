@@ -1,0 +1,1 @@
+"""Other people's implementations, each wrapped as a call with its input made beforehand."""
