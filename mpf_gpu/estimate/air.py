@@ -38,17 +38,18 @@ def coarse(view: NDArray[Any]) -> NDArray[np.float32]:
 
 def air_field(views: NDArray[np.float32], shape: tuple[int, int], name: str) -> NDArray[np.float32]:
     """The counts of an empty panel of `shape`, from `coarse` copies of views all round the part."""
-    top = float(np.quantile(views, 0.998))
+    top = float(np.quantile(views, 0.998, method="lower"))
     if not top > 0:
         raise InputError("The views hold no counts above the dark. Check images and dark.")
-    logs = np.log(np.maximum(views / top, 1e-6), dtype=np.float64)
+    logs = np.log(np.clip(views.astype(np.float64) / top, 1e-6, 1e6))
     down, across = (np.linspace(-1, 1, n) for n in shape)
     terms = _terms(down[_picks(shape[0])], across[_picks(shape[1])])
     air = (logs > np.log(1 - _START_SHARE)) & (logs < _START_SHARE)
     for _ in range(3):
         weights, spread = _envelope(terms, logs, air)
         residual = logs - terms @ weights + _MEAN_BELOW * spread
-        air = (residual > -2.5 * spread) & (residual < 4 * spread)
+        if (near := (residual > -2.5 * spread) & (residual < 4 * spread)).any():
+            air = near
     weights[0] += np.median((logs - terms @ weights)[air])
     if not _is_clear(logs - terms @ weights, air):
         warn(

@@ -47,13 +47,14 @@ def load(paths: Sequence[PathLike], binning: int | None = None, progress: Progre
     return read_job(describe(paths, binning), progress)
 
 
-def read_job(info: JobInfo, progress: Progress = silent) -> Job:
-    """Read the images of a job that has been described."""
+def read_job(info: JobInfo, progress: Progress = silent, *, planned: bool = False) -> Job:
+    """Read the images of a described job. If memory is `planned`, they may exceed what is free."""
     labels = [_label(info, k) for k in range(len(info.scans))]
     for label, scan in zip(labels, info.scans, strict=True):
         if scan.missing:
             raise InputError(f"{label}: {scan.missing}")
-    check_fits_in_memory(info.scans)
+    if not planned:
+        check_fits_in_memory(info.scans)
     scans = []
     for k, (label, scan) in enumerate(zip(labels, info.scans, strict=True), start=1):
         with blaming(label):

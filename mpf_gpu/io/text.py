@@ -1,14 +1,13 @@
 """Text files and the numbers in them, however they were saved."""
 
 import codecs
-import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from mpf_gpu.errors import InputError
-from mpf_gpu.io.limits import MAX_TEXT_BYTES
+from mpf_gpu.io.limits import MAX_NUMBER, MAX_TEXT_BYTES
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -69,9 +68,9 @@ def _decode(data: bytes) -> str:
 
 
 def as_number(text: str) -> float | None:
-    """The finite number that `text` spells, with a decimal point or comma, or else `None`."""
+    """The number that `text` spells, with a decimal point or comma, or else `None`."""
     text = text.strip()
     if not _NUMBER.fullmatch(text):
         return None
     number = float(text.replace(",", "."))
-    return number if math.isfinite(number) else None
+    return number if abs(number) < MAX_NUMBER else None

@@ -4,13 +4,11 @@ import re
 from collections.abc import Iterable
 
 from mpf_gpu.errors import InputError
-from mpf_gpu.io.limits import within
+from mpf_gpu.io.limits import MAX_NUMBER, within
 from mpf_gpu.io.text import as_number
 
 _YES, _NO = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 _MOST_DEPTH = 32
-# No length, angle or count comes near this, and products of such numbers stay finite.
-_MOST_NUMBER = 1e12
 _TAG = re.compile(r"<(/?)([^<>]*)>(.*)")
 
 
@@ -54,7 +52,7 @@ class Fields:
         """`count` numbers with spaces between them."""
         text = self.text(path)
         found = [as_number(word) for word in re.split(r"\s[;#]", text)[0].split()]
-        numbers = [n for n in found if n is not None and abs(n) < _MOST_NUMBER]
+        numbers = [n for n in found if n is not None]
         if not len(found) == len(numbers) == count:
             wanted = "a number" if count == 1 else f"{count} numbers"
             raise InputError(f'{path} must be {wanted}, not "{text:.40}". Mend that line.')
@@ -66,7 +64,7 @@ class Fields:
 
     def positive(self, path: str) -> float:
         """A number above zero."""
-        if (number := self.number(path)) < 1 / _MOST_NUMBER:
+        if (number := self.number(path)) < 1 / MAX_NUMBER:
             raise InputError(f"{path} must be above zero, not {number:g}. Mend that line.")
         return number
 
