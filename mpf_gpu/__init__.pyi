@@ -5,15 +5,18 @@ from .operators.denoise import bm4d
 from .operators.fdk import fdk
 from .operators.projector import Projector
 from .operators.resample import resample
+from .pipeline.advice import Advice, advise
 from .pipeline.own_agents import ProximalMap, consensus
 from .pipeline.own_volumes import fuse_volumes, pixel_weights
 from .pipeline.reconstruct import reconstruct
+from .pipeline.register import register
 from .pipeline.result import Result
 from .report.saving import save_result
 
 __version__: str
 
 __all__ = [
+    "Advice",
     "ConeBeam",
     "DataWarning",
     "DeviceError",
@@ -25,6 +28,7 @@ __all__ = [
     "ProximalMap",
     "Result",
     "Scan",
+    "advise",
     "bm4d",
     "consensus",
     "fdk",
@@ -33,6 +37,7 @@ __all__ = [
     "load_scan",
     "pixel_weights",
     "reconstruct",
+    "register",
     "resample",
     "save_result",
 ]
