@@ -181,6 +181,7 @@ def test_a_scan_too_large_for_the_memory_is_refused_unread(tmp_path, monkeypatch
     monkeypatch.setattr(reading, "_free_bytes", lambda: 10_000)
     job = write_scan(tmp_path)
     refusal(job, "--bin 2")
+    assert io.read_job(io.describe(job), planned=True).scans[0].projections.nbytes > 10_000
     assert mpf.load_scan(job, binning=2).projections.nbytes < 10_000
 
 

@@ -1,5 +1,9 @@
 """From each vendor's folder to a volume, with its signs right and with them wrong."""
 
+import json
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -29,6 +33,15 @@ def test_a_scanners_folder_gives_the_part(tmp_path, vendor):
     result = mpf.reconstruct([scan], GRID, method="fdk")
     check_holds_the_balls(result.volume)
     assert not result.warnings
+
+
+def test_the_command_fuses_two_vendors_folders(tmp_path):
+    folders = [WRITERS[vendor](tmp_path / vendor, VIEWS).parent for vendor in ("nsi", "nikon")]
+    command = ["-m", "mpf_gpu", "fuse", *folders, "-o", tmp_path / "out", "--method", "fdk"]
+    subprocess.run([sys.executable, *command], check=True)
+    _, second = json.loads((tmp_path / "out" / "result.json").read_bytes())["scans"]
+    close(second["rotation"], np.eye(3), 0.02)
+    close(second["translation_mm"], 0, 0.25)
 
 
 def wrong_nsi(folder):
