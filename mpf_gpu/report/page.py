@@ -2,6 +2,7 @@
 
 import base64
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,7 @@ _MEANINGS = {
     "epsilon": "ε of the distortion images",
     "host_level": "The attenuation of the part's main material, in 1/mm",
     "noise_level": "The noise of a plain reconstruction, in 1/mm",
+    "fingerprint": "A digest of the scans and the settings, by which a run is resumed",
     "device": "What it ran on",
     "rings_removed": "For each scan, whether detector rings were found and removed",
 }
@@ -48,10 +50,10 @@ def write_page(path: Path, result: Result, record: Record, look: Look, picture: 
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["shown"] = _shown
+    environment.filters.update(shown=_shown, deflated=_deflated)
     layers = _layers(result, look)
     viewer = {
-        "layers": {name: list(map(_packed, stacks)) for name, stacks in layers.items()},
+        "layers": {name: list(map(_placed, stacks)) for name, stacks in layers.items()},
         "levels": look.levels.tolist(),
         "host": look.host,
         "window": look.window,
@@ -60,6 +62,7 @@ def write_page(path: Path, result: Result, record: Record, look: Look, picture: 
     pieces = environment.get_template("report.html").generate(
         record,
         viewer=viewer,
+        layers=layers,
         picture=base64.b64encode(picture).decode(),
         chart=chart(record["history"]),
         meanings=_MEANINGS,
@@ -91,13 +94,15 @@ def _shares(values: Array) -> Array:
     return (np.clip(np.nan_to_num(values), 0, 1) * 255 + 0.5).astype(np.uint8)
 
 
-def _packed(stack: Stack) -> dict[str, Any]:
-    return {
-        "shape": stack.samples.shape,
-        "first_mm": stack.first_mm,
-        "step_mm": stack.step_mm,
-        "deflated": base64.b64encode(zlib.compress(stack.samples, 1)).decode(),
-    }
+def _placed(stack: Stack) -> dict[str, Any]:
+    return {"shape": stack.samples.shape, "first_mm": stack.first_mm, "step_mm": stack.step_mm}
+
+
+def _deflated(stack: Stack) -> Iterator[str]:
+    """In base64, piece by piece, so that the page's text is never in memory as a whole."""
+    packed, piece = zlib.compress(stack.samples, 1), 3 << 16
+    for start in range(0, len(packed), piece):
+        yield base64.b64encode(packed[start : start + piece]).decode()
 
 
 def _shown(value: Any, form: str = ".4g") -> str:

@@ -15,8 +15,8 @@ const [black, white] = [byId("window-black"), byId("window-white")];
 const canvases = [...document.querySelectorAll("canvas")];
 const cuts = [new Map(), new Map(), new Map()]; // Across each axis, each layer's current slice.
 
-async function inflate(stack) {
-  const text = atob(stack.deflated);
+async function inflate(stack, id) {
+  const text = atob(byId(id).textContent);
   const bytes = new Uint8Array(text.length);
   for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
   const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
@@ -168,7 +168,9 @@ function layOut(canvas) {
   canvas.onclick = (event) => pointed(event)[0].forEach((mm, k) => moveTo(k, mm));
 }
 
-await Promise.all(Object.values(data.layers).flat().map(inflate));
+for (const [layer, stacks] of Object.entries(data.layers)) {
+  await Promise.all(stacks.map((stack, k) => inflate(stack, `codes-${layer}-${k}`)));
+}
 canvases.forEach(layOut);
 for (const bar of document.querySelectorAll("[data-ramp]")) {
   bar.style.background = `linear-gradient(90deg, ${RAMPS[bar.dataset.ramp].map((c) => `rgb(${c})`)})`;
