@@ -76,7 +76,7 @@ def _rows(scan: ScanInfo, first: bool) -> list[tuple[str, str]]:
 
     geometry, coarse = scan.geometry, binned(scan.geometry, scan.binning)
     rows, cols = geometry.detector_shape
-    pose = known("pose", scan.pose and scan.pose.euler_deg, "degrees about x, y, z")
+    pose = known("pose", scan.pose.euler_deg if scan.pose else None, "degrees about x, y, z")
     binning = f", binned by {scan.binning}" if scan.binning > 1 else ""
     return [
         ("Source", scan.source),

@@ -39,7 +39,7 @@ class Solid:
     @cached_property
     def to_unit(self) -> Floats:
         """Row vectors times this matrix are in the frame of the unit shape."""
-        return Pose.from_euler_deg(self.turn_deg).rotation / np.array(self.half_mm)
+        return np.asarray(Pose.from_euler_deg(self.turn_deg).rotation / self.half_mm)
 
     @cached_property
     def corners_mm(self) -> Floats:
@@ -63,7 +63,7 @@ class Solid:
         return np.asarray(inside)
 
     def _from_unit(self, points: Floats) -> Floats:
-        return points @ np.linalg.inv(self.to_unit) + np.array(self.centre_mm)
+        return np.asarray(points @ np.linalg.inv(self.to_unit) + self.centre_mm)
 
 
 def ball(material: str, centre_mm: Triple, radius_mm: float) -> Solid:
