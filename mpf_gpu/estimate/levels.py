@@ -1,12 +1,13 @@
 """The host's attenuation and the noise, from which every threshold follows."""
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.geometry import Array
 from mpf_gpu.geometry.checks import Floats
 from mpf_gpu.operators.sampling import sample
+from mpf_gpu.operators.smoothing import blurred
 
 _BINS_PER_E = 40
 # Foam and tape are both see-through and light beside the part that they hold.
@@ -47,15 +48,32 @@ def host_level(backend: Backend, volume: Array, voxel_mm: float) -> float:
     return float(levels[np.argmax(np.where(fixture, 0, shares))])
 
 
+def material_levels(backend: Backend, volume: Array, host: float, most: float) -> list[float]:
+    """The host's level and those of the other materials under `most`, rising."""
+    smooth = blurred(volume)
+    values, smoother = sample(backend, smooth, 50_000), sample(backend, blurred(smooth), 50_000)
+    # Edges would fill the gaps between the peaks.
+    values = values[(values > host / 4) & (values < most) & (abs(values - smoother) < 0.02 * host)]
+    levels, shares = _peaks(values) if values.size else (values, values)
+    others = (shares > 0.02) & (np.abs(np.log(levels / host)) > 0.15)
+    return sorted([host, *levels[others].tolist()])
+
+
 def _peaks(values: Floats) -> tuple[Floats, Floats]:
     """The levels at which values gather, and the share of the values near each."""
     logs = np.log(values)
     edges = np.arange(logs.min() - 0.5, logs.max() + 0.5, 1 / _BINS_PER_E)
     density = ndimage.gaussian_filter1d(np.histogram(logs, edges)[0].astype(float), 3.0)
-    found, facts = signal.find_peaks(density, prominence=0)
-    found = found[facts["prominences"] > 0.3 * density[found]]
+    tops = np.flatnonzero((density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:])) + 1
+    found = [top for top in tops if max(map(_dip, (density[top:], density[top::-1]))) < 0.7]
     near = [values[np.abs(logs - edges[peak]) < 0.2] for peak in found]
     return np.array([np.median(n) for n in near]), np.array([n.size / values.size for n in near])
+
+
+def _dip(density: Floats) -> float:
+    """How low the way from a peak to any higher one goes, against that peak."""
+    higher = np.flatnonzero(density > density[0])
+    return float(density[: higher[0]].min() / density[0]) if higher.size else 0.0
 
 
 def _halved(volume: Array) -> Array:

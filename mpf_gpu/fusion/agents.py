@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpf_gpu.backends import Backend
+from mpf_gpu.fusion.consensus import Agent
 from mpf_gpu.fusion.frame import Frame
 from mpf_gpu.fusion.prox import Prox
 from mpf_gpu.geometry import Array
@@ -61,6 +62,7 @@ class Bm4dAgent:
     support: Array
     search: int
     refresh: int
+    bound: Agent | None = None
     calls: int = 0
     matches: Array | None = None
 
@@ -69,7 +71,7 @@ class Bm4dAgent:
         result, self.matches = self.backend.bm4d(volume, self.sigma, self.search, kept, True)
         self.calls += 1
         result *= self.support
-        return result
+        return self.bound(result) if self.bound else result
 
     def state(self) -> dict[str, Array]:
         """See `ScanAgent.state`."""
@@ -89,9 +91,11 @@ class DenoiserAgent:
     denoise: Callable[[Array, float], Array]
     sigma: float
     support: Array
+    bound: Agent | None = None
 
     def __call__(self, volume: Array) -> Array:
-        return self.denoise(volume, self.sigma) * self.support
+        result = self.denoise(volume, self.sigma) * self.support
+        return self.bound(result) if self.bound else result
 
     def state(self) -> dict[str, Array]:
         """It has none."""

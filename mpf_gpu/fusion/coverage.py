@@ -30,17 +30,16 @@ def half_sphere(count: int) -> Floats:
 
 def coverage(
     backend: Backend,
-    metal: Array,
-    grid: Grid,
+    metal: tuple[Array, Grid] | None,
     geometries: Sequence[ConeBeam],
     frames: Sequence[Frame],
 ) -> Array:
-    """From 0 to 1 on the common grid, given each voxel's share of `metal` on `grid`."""
+    """From 0 to 1 on the common grid. `metal` is each voxel's share of it, on a part of that grid."""
     common = frames[0].common
     factor = max(2, math.ceil((common.size / _MOST_VOXELS) ** (1 / 3)))
     coarse = coarsened(common, factor)
     blind = [
-        _blind_sectors(backend, metal, grid, geometry, frame, coarse, factor)
+        _blind_sectors(backend, metal, geometry, frame, coarse, factor)
         for geometry, frame in zip(geometries, frames, strict=True)
     ]
     lost = backend.xp.zeros(coarse.shape, np.float32)
@@ -56,8 +55,7 @@ def coverage(
 
 def _blind_sectors(
     backend: Backend,
-    metal: Array,
-    grid: Grid,
+    metal: tuple[Array, Grid] | None,
     geometry: ConeBeam,
     frame: Frame,
     coarse: Grid,
@@ -65,8 +63,8 @@ def _blind_sectors(
 ) -> list[Array]:
     """For each sector of half a turn, the share of its rays that each voxel lacks."""
     xp, own = backend.xp, coarsened(frame.grid, factor)
-    metal, box = frame.part_to_own(backend, metal, grid)
-    support, sectors, blind = metal > 0, _sector(geometry.angles_deg), []
+    moved = None if metal is None else frame.part_to_own(backend, *metal)
+    sectors, blind = _sector(geometry.angles_deg), []
     for sector in range(_SECTORS):
         angles = geometry.angles_deg[sectors == sector]
         if not angles.size:
@@ -75,10 +73,12 @@ def _blind_sectors(
         angles = angles[np.argsort(angles % 180)]
         picked = ((np.arange(_VIEWS_A_SECTOR) + 0.5) / _VIEWS_A_SECTOR * len(angles)).astype(int)
         views = replace(geometry, angles_deg=angles[picked])
-        there, back = backend.projector(views, box, support), backend.projector(views, own)
-        clean = back.pack(xp.exp(there.unpack(there.forward(metal)) * (-2 / grid.voxel_mm)))
-        rays = back.back(xp.ones_like(clean))
-        share = back.back(clean) / (rays + 1e-6 * rays.max() + 1e-30)
+        pair, clean = backend.projector(views, own), xp.ones(views.projections_shape, np.float32)
+        rays = pair.back(pair.pack(clean))
+        if moved is not None:
+            there = backend.projector(views, moved[1])
+            clean = xp.exp(there.unpack(there.forward(moved[0])) * (-2 / frame.grid.voxel_mm))
+        share = pair.back(pair.pack(clean)) / (rays + 1e-6 * rays.max() + 1e-30)
         blind.append(1 - move(backend, share, frame.pose.inverse(), own, coarse, 1))
     return blind
 

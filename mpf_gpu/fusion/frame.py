@@ -36,11 +36,14 @@ class Frame:
         return move(backend, volume, inverse, self.grid, self.common, self._order(order))
 
     def part_to_own(self, backend: Backend, volume: Array, grid: Grid) -> tuple[Array, Grid]:
-        """T, linear, for a volume on a part `grid` of the common one. It comes on a small grid too."""
+        """T for a few inserts on a part `grid` of the common one. They come on a small grid too."""
         ends = corners_mm(self.grid)
         points = np.clip(self.pose.apply(corners_mm(grid)), ends.min(axis=0), ends.max(axis=0))
         box = on_lattice(points, self.grid)
-        return move(backend, volume, self.pose, grid, box, 1), box
+        moved = move(backend, volume, self.pose, grid, box, self._order(3))
+        # The spline keeps the outline sharp, but its ripples would cast a wide shadow.
+        moved *= moved > 0.03 * volume.max()
+        return moved, box
 
     def _order(self, order: int) -> int:
         # Where voxels land on voxels every order is exact, and the linear one is the cheapest.

@@ -1,15 +1,20 @@
 """How much say each pose has in each voxel."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.fusion.frame import Frame
 from mpf_gpu.geometry import Array, ConeBeam
-from mpf_gpu.geometry.cone_beam import pixel_at_axis_mm
+from mpf_gpu.geometry.cone_beam import binned, pixel_at_axis_mm
+from mpf_gpu.geometry.grid import coarsened
 from mpf_gpu.geometry.pose import index_map
 from mpf_gpu.operators.field_of_view import seen_share
+from mpf_gpu.operators.resample import move
+
+_FEWEST_TO_HALVE = 32
 
 
 def default_epsilon(geometry: ConeBeam, voxel_mm: float) -> float:
@@ -25,20 +30,22 @@ def distortion_weights(
     frames: Sequence[Frame],
     alpha: float,
     epsilon: float | None = None,
+    coarse: bool = False,
 ) -> Array:
-    """M_k = softmax(-α T_k⁻¹ D_k), where D_k = AᵀA T_k `metal` / (AᵀA T_k `solid` + ε)."""
-    metal, solid = backend.asarray(metal), backend.asarray(solid)
-    distortions = [
-        backend.distortion(
-            geometry,
-            frame.grid,
-            frame.to_own(backend, metal, 1),
-            frame.to_own(backend, solid, 1),
-            default_epsilon(geometry, frame.grid.voxel_mm) if epsilon is None else epsilon,
-        )
-        for geometry, frame in zip(geometries, frames, strict=True)
-    ]
-    maps = [index_map(frame.pose.inverse(), frame.grid, frame.common) for frame in frames]
+    """M_k = softmax(-α T_k⁻¹ D_k), where D_k = AᵀA T_k `metal` / (AᵀA T_k `solid` + ε).
+
+    D is smooth, so with `coarse` it is worked out at half the resolution, in a tenth of the time.
+    """
+    masks, distortions, maps = [backend.asarray(metal), backend.asarray(solid)], [], []
+    for geometry, frame in zip(geometries, frames, strict=True):
+        grid, scale = frame.grid, 1.0
+        if coarse and min(geometry.projections_shape) >= _FEWEST_TO_HALVE:
+            grid, scale = coarsened(grid, 2), 2.0
+            geometry = replace(binned(geometry, 2), angles_deg=geometry.angles_deg[::2])
+        moved = (move(backend, mask, frame.pose, frame.common, grid, 1) for mask in masks)
+        floor = default_epsilon(geometry, grid.voxel_mm) if epsilon is None else scale * epsilon
+        distortions.append(backend.distortion(geometry, grid, next(moved), next(moved), floor))
+        maps.append(index_map(frame.pose.inverse(), grid, frame.common))
     return backend.softmax_weights(distortions, maps, frames[0].common.shape, alpha)
 
 

@@ -5,9 +5,6 @@ from scipy.fft import next_fast_len
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.geometry import Array
-from mpf_gpu.operators.chunks import small_slices
-
-TUNE = {"mtf": 2.0}
 
 
 class Preconditioner:
@@ -16,22 +13,12 @@ class Preconditioner:
     def __init__(
         self, backend: Backend, shape: tuple[int, ...], stiffness: float, precision: float
     ) -> None:
-        self.backend, self.shape = backend, shape
+        self.backend = backend
         self.plane = (next_fast_len(shape[1], True), next_fast_len(shape[2], True))
         cycles = np.hypot(np.fft.fftfreq(self.plane[0])[:, None], np.fft.rfftfreq(self.plane[1]))
-        # The part's size bounds the lowest frequencies, and pixels and voxels blur the highest.
-        gain = np.sinc(np.minimum(cycles, 0.6)) ** TUNE["mtf"] / np.hypot(
-            cycles, 0.4 / max(self.plane)
-        )
-        response = 1 / (stiffness * gain + precision)
+        # The part's size bounds the gain at the lowest frequencies.
+        response = 1 / (stiffness / np.hypot(cycles, 0.4 / max(self.plane)) + precision)
         self.response = backend.asarray(response / response.max())
 
     def __call__(self, gradient: Array) -> Array:
-        """Filter a few slices at a time, which keeps the spectra in the cache."""
-        fft, (_, rows, cols) = self.backend.fft, self.shape
-        result = self.backend.xp.empty_like(gradient)
-        for slab in small_slices(self.backend, self.shape):
-            spectrum = fft.rfft2(gradient[slab], self.plane)
-            spectrum *= self.response
-            result[slab] = fft.irfft2(spectrum, self.plane, overwrite_x=True)[:, :rows, :cols]
-        return result
+        return self.backend.filter_slices(gradient, self.response, self.plane)

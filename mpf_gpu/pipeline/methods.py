@@ -15,6 +15,7 @@ from mpf_gpu.pipeline import paper
 from mpf_gpu.pipeline.first_look import Problem, first_look
 from mpf_gpu.pipeline.paper import Outcome
 from mpf_gpu.pipeline.previews import preview
+from mpf_gpu.pipeline.ray_mpf import ray_mpf
 from mpf_gpu.pipeline.settings import Settings
 from mpf_gpu.pipeline.solver import Solver
 from mpf_gpu.progress import Progress
@@ -39,10 +40,8 @@ def run_method(
     problem = Problem(backend, shadows, layout, progress, solver)
     look = first_look(problem)
     previews = [preview(backend, volume, layout.common, small) for volume in look.volumes]
-    if settings.method == "auto":
-        settings = replace(settings, method="pixel-mpf")
-    method = paper.joint if settings.method.endswith("mpf") else paper.separate
-    outcome = method(problem, look, settings)
+    methods = {"auto": ray_mpf, "ray-mpf": ray_mpf, "mpf": paper.joint, "pixel-mpf": paper.joint}
+    outcome = methods.get(settings.method, paper.separate)(problem, look, settings)
     findings = outcome.findings | {"host_level": look.host, "noise_level": look.noise}
     return replace(_pasted(backend, outcome, layout), findings=findings), previews
 

@@ -18,7 +18,9 @@ from mpf_gpu.pipeline.settings import Denoiser, Settings
 
 History = list[dict[str, float]]
 
-TUNE = {"search": 4, "refresh": 4}
+SEARCH = 4
+"""How far BM4D looks for similar blocks. Nearer ones overlap, and share their noise."""
+_REFRESH = 4
 
 
 @dataclass(eq=False)
@@ -30,6 +32,7 @@ class Fusion:
         weights: M, or `None` for equal weights.
         settings: With a value for each symbol of the loop.
         move_change: Whether the agents resample only their change.
+        bound: What the prior does, in place, to each denoised volume.
     """
 
     stage: str
@@ -39,6 +42,7 @@ class Fusion:
     weights: Array | None
     settings: Settings
     move_change: bool = False
+    bound: Agent | None = None
 
 
 def make_agents(crew: Crew, fusion: Fusion, start: Array) -> list[StatefulAgent]:
@@ -48,7 +52,7 @@ def make_agents(crew: Crew, fusion: Fusion, start: Array) -> list[StatefulAgent]
     settings = replace(fusion.settings, denoiser="bm4d")
     rest = (start, fusion.support, settings, fusion.move_change)
     agents = [crew.hire(scan_agent, terms.pop(0), *rest) for _ in range(len(terms))]
-    return [*agents, _prior(crew.denoising, fusion.settings, fusion.support)]
+    return [*agents, _prior(crew.denoising, fusion)]
 
 
 def scan_agent(
@@ -68,11 +72,12 @@ def scan_agent(
     return ScanAgent(backend, prox, term.frame, support, steps, move_change)
 
 
-def _prior(backend: Backend, settings: Settings, support: Array) -> StatefulAgent:
+def _prior(backend: Backend, fusion: Fusion) -> StatefulAgent:
+    settings, support, bound = fusion.settings, fusion.support, fusion.bound
     sigma = settings.number("denoiser_sigma")
     if settings.denoiser == "bm4d":
-        return Bm4dAgent(backend, sigma, support, TUNE["search"], TUNE["refresh"])
-    return DenoiserAgent(partial(_denoised, backend, settings.denoiser), sigma, support)
+        return Bm4dAgent(backend, sigma, support, SEARCH, _REFRESH, bound)
+    return DenoiserAgent(partial(_denoised, backend, settings.denoiser), sigma, support, bound)
 
 
 def _denoised(backend: Backend, denoiser: Denoiser, volume: Array, sigma: float) -> Array:

@@ -1,0 +1,103 @@
+"""Beam hardening, fitted to the projections of a prior image. The fits run on the host."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpf_gpu.geometry import Array
+from mpf_gpu.geometry.checks import Floats
+
+# A beam that has come through this line integral has little left to harden.
+_HARDENED = 6.0
+# No tube bends a line integral by more than this, so a larger fit is the prior's fault.
+_MOST_BEND = 0.3
+_FEWEST_RAYS = 200
+
+
+@dataclass(frozen=True)
+class HostHardening:
+    """Turns a measured line integral y into `gain` (y + `bend` y² / (1 + y / 6))."""
+
+    gain: float = 1.0
+    bend: float = 0.0
+
+    def __call__(self, y: Array) -> Array:
+        return y * (self.gain + (self.gain * self.bend * _HARDENED) * _saturated(y, _HARDENED))
+
+
+def fit_host(measured: Floats, prior: Floats) -> HostHardening:
+    """From rays that miss the metal: what was measured, and the prior image's line integrals."""
+    through = prior > 0.05 * prior.max(initial=0)
+    y, prior = measured[through], prior[through]
+    if len(y) < _FEWEST_RAYS or y.sum() <= 0:
+        return HostHardening()
+    # The constant takes up a prior whose skin is a little too thick or too thin.
+    terms = np.column_stack([y, y * _HARDENED * _saturated(y, _HARDENED), np.ones_like(y)])
+    linear, square, _ = _robust_fit(terms, prior, np.ones_like(y))
+    bend = float(np.clip(square / linear, 0, _MOST_BEND)) if linear > 0 else 0.0
+    return HostHardening(float(prior.sum() / HostHardening(1.0, bend)(y).sum()), bend)
+
+
+@dataclass(frozen=True, eq=False)
+class MetalRays:
+    """One value for each of some rays through metal.
+
+    Attributes:
+        paths: For each kind of metal, the line integral that it would add without hardening.
+        host: That of the prior image.
+        slope: How much the metal's changes from one pixel to the next.
+    """
+
+    paths: Sequence[Array]
+    host: Array
+    slope: Array
+
+
+def fit_metal(rays: MetalRays, excess: Floats, weights: Floats) -> list[float]:
+    """The coefficients with which `metal_excess` best gives what was measured beyond the prior."""
+    terms = np.column_stack(list(_terms(rays)))
+    if len(excess) < _FEWEST_RAYS:
+        # Too few for a curve: the metal counts as it was seen.
+        return [1.0] * len(rays.paths) + [0.0] * (terms.shape[1] - len(rays.paths))
+    return list(_robust_fit(terms, excess, weights).tolist())
+
+
+def metal_excess(rays: MetalRays, coefficients: Sequence[float]) -> Array:
+    """What the metal adds to each ray."""
+    return sum(c * term for c, term in zip(coefficients, _terms(rays), strict=True))
+
+
+def _terms(rays: MetalRays) -> Iterator[Array]:
+    """Curves that level off, unlike powers, so that a ray beyond those fitted stays sane."""
+    yield from rays.paths
+    path = sum(rays.paths)
+    if len(rays.paths) > 1:
+        yield from (_saturated(one, knee) for one in rays.paths for knee in (0.5, 3.0))
+    yield from (_saturated(path, knee) for knee in (0.1, 10.0))
+    for knee in (0.5, 3.0):
+        yield (curve := _saturated(path, knee))
+        # Behind metal the host attenuates less, and the reverse.
+        yield curve * rays.host
+    # A pixel that an edge crosses averages counts, not their logarithms.
+    yield (edge := rays.slope * _saturated(rays.slope, 1.0))
+    yield edge * _saturated(path, 1.0)
+
+
+def _saturated(path: Array, knee: float) -> Array:
+    return path / (knee + abs(path))
+
+
+def _robust_fit(terms: Floats, values: Floats, weights: Floats) -> Floats:
+    """Weighted least squares, in which outliers count for less with each round."""
+    root, trust = np.sqrt(weights), np.ones_like(weights)
+    terms, values = terms * root[:, None], values * root
+    for _ in range(3):
+        # Unlike a threaded BLAS, einsum gives the same bits on any number of cores.
+        trusted = np.ascontiguousarray((terms * trust[:, None]).T)
+        gram = np.einsum("ik,jk->ij", trusted, np.ascontiguousarray(terms.T))
+        gram += np.diag(1e-7 * np.diag(gram) + 1e-30)
+        coefficients = np.linalg.solve(gram, np.einsum("ik,k->i", trusted, values))
+        misfit = np.abs(values - np.einsum("kj,j->k", terms, coefficients))
+        trust = 1 / (1 + (misfit / (3 * np.median(misfit) + 1e-30)) ** 2)
+    return np.asarray(coefficients, np.float64)

@@ -1,0 +1,17 @@
+"""A quick blur. Shifted copies are several times quicker here than `ndimage`."""
+
+from mpf_gpu.geometry import Array
+
+
+def blurred(array: Array, passes: int = 1, axes: tuple[int, ...] = (0, 1, 2)) -> Array:
+    """The mean of each three neighbours along each of `axes`, `passes` times. Edges are repeated."""
+    for axis in axes * passes:
+        source = array.swapaxes(0, axis)
+        array = array.copy()
+        total = array.swapaxes(0, axis)
+        total[1:] += source[:-1]
+        total[:-1] += source[1:]
+        total[0] += source[0]
+        total[-1] += source[-1]
+    array *= 3.0 ** -(len(axes) * passes)
+    return array

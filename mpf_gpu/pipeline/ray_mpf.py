@@ -1,0 +1,109 @@
+"""`ray-mpf`: solve for the host alone, from the rays that can be trusted, and put the metal back."""
+
+from dataclasses import replace
+from functools import partial
+from statistics import fmean
+
+from mpf_gpu.estimate.metal import Metal, find_metal
+from mpf_gpu.fusion.data_term import DataTerm, stiffness_of
+from mpf_gpu.fusion.materials import without_ringing
+from mpf_gpu.fusion.pixel_weights import distortion_weights
+from mpf_gpu.geometry import Array
+from mpf_gpu.operators.smoothing import blurred
+from mpf_gpu.pipeline.confidence import confidence_of
+from mpf_gpu.pipeline.first_look import FirstLook, Problem, averaged, say
+from mpf_gpu.pipeline.paper import Outcome, joint
+from mpf_gpu.pipeline.ray_start import corrections, streak_free_start
+from mpf_gpu.pipeline.settings import Settings
+from mpf_gpu.pipeline.solve import SEARCH, Fusion
+
+TUNE = {"prec": 2.5, "den": 0.06, "noise": 1.0, "polish": 0.4, "it": 8}
+DEBUG = {}
+
+
+def metal_settings(settings: Settings, look: FirstLook) -> Settings:
+    """The settings, with those that find the metal where none were given."""
+    # Titanium in aluminium is at 2.5, and the densest plastics beside others are at 2.
+    least = max(2.2 * look.host, look.host + 7 * look.noise)
+    return settings.with_defaults(alpha=10.0, tau_metal=least, tau_object=look.host / 2)
+
+
+def first_metal(
+    problem: Problem, look: FirstLook, settings: Settings
+) -> tuple[Array, Array, Metal] | None:
+    """The pixel weights, the FDKs averaged with them, and the metal in that; `None` with no metal."""
+    least = settings.number("tau_metal")
+    if float(look.mean.max()) <= least:
+        return None
+    weights = distortion_weights(
+        problem.backend,
+        look.mean > max(least, 0.1 * float(look.mean.max())),
+        look.mean > settings.number("tau_object"),
+        [scan.geometry for scan in problem.scans],
+        problem.layout.frames,
+        settings.number("alpha"),
+        settings.epsilon,
+        coarse=True,
+    )
+    weights = say(problem, weights)
+    first = averaged(problem, look.volumes, weights)
+    metal = find_metal(problem.backend, first, look.host, least)
+    return None if metal is None else (weights, first, metal)
+
+
+def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
+    """Also "auto". A part with no metal fuses as `mpf`."""
+    backend, support = problem.backend, problem.layout.support
+    settings = replace(metal_settings(given, look), method="ray-mpf")
+    if (found := first_metal(problem, look, settings)) is None:
+        plain = joint(problem, look, replace(given, method="mpf"))
+        confidence = confidence_of(problem, plain.volume, None, look.host)
+        return replace(plain, confidence=confidence, findings={"metal_levels": []})
+    weights, first, metal = found
+    look.volumes.clear()
+    # A fixture is only a guess to start from, and blurred it has no streaks.
+    look.private[:] = [None if own is None else blurred(own, 2) for own in look.private]
+    start = streak_free_start(problem, look, first, metal, weights, settings.number("tau_metal"))
+    del found, first
+    metal = start.metal
+    DEBUG.update(start=start, layout=problem.layout, host=look.host)
+    terms, bends, gain = _host_terms(problem, look, start.image, metal)
+    settings = settings.with_defaults(
+        iterations=TUNE["it"],
+        tolerance=0.0 if settings.iterations else 2e-3,
+        inner_iterations=2,
+        sigma=(TUNE["prec"] * fmean(term.stiffness for term in terms)) ** -0.5,
+        denoiser_sigma=max(TUNE["den"] * look.host, TUNE["noise"] * start.noise),
+        beta=0.5,
+        rho=0.9,
+    )
+    bound = partial(without_ringing, backend, look.host)
+    fusion = Fusion("Fusing", terms, start.image, support, weights, settings, True, bound)
+    volume, history = problem.solve(fusion)
+    if settings.denoiser == "bm4d":
+        # The estimate is a mean over the agents, so it still has some of the scans' noise.
+        polish = TUNE["polish"] * settings.number("denoiser_sigma")
+        volume = backend.bm4d(volume, polish, SEARCH)[0] * support
+    volume = bound(volume.copy())
+    volume *= gain
+    confidence = confidence_of(problem, volume, metal, look.host)
+    volume += metal.share * (metal.measured - volume)
+    findings = {"metal_levels": metal.levels[:20], "host_hardening": bends}
+    return Outcome(volume, settings, history, weights, confidence, findings)
+
+
+def _host_terms(
+    problem: Problem, look: FirstLook, image: Array, metal: Metal
+) -> tuple[list[DataTerm], list[float], float]:
+    """The terms, each scan's bend, and the gain from the image's units to the measured ones."""
+    terms, bends, measured, linear = [], [], 0.0, 0.0
+    for k, model in enumerate(corrections(problem, look, image, metal, linearise=True)):
+        problem.progress("Weighing the rays", k, len(problem.scans))
+        geometry, frame = problem.scans[k].geometry, problem.layout.frames[k]
+        rays, weights = model.host_rays()
+        stiffness = stiffness_of(problem.backend, rays, weights, geometry, frame.grid.voxel_mm)
+        terms.append(DataTerm(rays, weights, geometry, frame, stiffness, look.private[k]))
+        bends.append(model.hardening.bend)
+        measured, linear = measured + model.sums[0], linear + model.sums[1]
+    problem.progress("Weighing the rays", len(terms), len(terms))
+    return terms, bends, measured / linear if measured > 0 and linear > 0 else 1.0
