@@ -12,7 +12,7 @@ from mpf_gpu.estimate.mirror import WIDEST_ROLL_DEG, Axis, Fit, Pairs, across, l
 from mpf_gpu.estimate.opposite_rays import opposite_views, spun_view, thumbnails
 from mpf_gpu.geometry import Array, ConeBeam
 from mpf_gpu.geometry.cone_beam import centre_px
-from mpf_gpu.operators.orbit import orbit_of
+from mpf_gpu.operators.orbit import orbit_of, spread_views
 
 # The work is done on at most this many views and, binned, about this many columns.
 _VIEWS = 256
@@ -65,7 +65,8 @@ def calibrate(
     # A steep roll is taken out of the images first. A slight one is left for the fit.
     turned = roll_deg if abs(roll_deg) > WIDEST_ROLL_DEG else 0.0
     found = _Finding(0.0, 0.0, 0.0)
-    if geometry.detector_shape[1] >= _FEWEST_PX:
+    rows, cols = geometry.detector_shape
+    if rows > 1 and cols >= _FEWEST_PX and len(spread_views(geometry.angles_deg, _VIEWS)) > 1:
         examine = _on_full_scan if orbit_of(geometry.angles_deg).closed else _on_short_scan
         roll = _Roll(roll_deg - turned, is_given=not find_roll)
         found = examine(backend, projections, replace(geometry, roll_deg=turned), roll)
@@ -133,7 +134,7 @@ def _on_short_scan(
 
 def _factor(geometry: ConeBeam, width_px: int) -> int:
     rows, cols = geometry.detector_shape
-    return min(math.ceil(cols / width_px), rows)
+    return min(math.ceil(cols / width_px), rows // 2)
 
 
 def _find(pairs: Pairs, coarse: ConeBeam, factor: int, roll: _Roll) -> _Finding:
@@ -145,7 +146,7 @@ def _find(pairs: Pairs, coarse: ConeBeam, factor: int, roll: _Roll) -> _Finding:
 def _fit(pairs: Pairs, coarse: ConeBeam, factor: int, roll: _Roll) -> Fit:
     """The fit, with the assumed roll held unless the data may, and do, speak against it."""
     row = centre_px(coarse)[0]
-    if roll.is_given or coarse.detector_shape[0] < _FEWEST_PX:
+    if roll.is_given or min(coarse.detector_shape) < 2 * _FEWEST_PX:
         return locate(pairs, row, roll.deg)
     fit = locate(pairs, row)
     slight = math.degrees(_STRAIGHT_PX / (factor * max(coarse.detector_shape) / 2))

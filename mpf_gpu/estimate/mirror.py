@@ -75,7 +75,7 @@ class Fit:
 def locate(pairs: Pairs, row: float, roll_deg: float | None = None) -> Fit:
     """The axis where it crosses `row`, anywhere on the panel. A given roll is held."""
     rows, cols = pairs.images.shape[2:]
-    factor = min(math.ceil(cols / _SEARCH_PX), rows)
+    factor = min(math.ceil(cols / _SEARCH_PX), rows // 2)
     if factor == 1:
         start = _search(pairs, row, roll_deg)
     else:

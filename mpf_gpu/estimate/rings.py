@@ -94,7 +94,7 @@ class _Band:
         return cls(detail, own, mirrored, np.maximum(unsteady, noise), layered, spread)
 
     def shows_a_pattern(self) -> bool:
-        if self.layered.mean() < 0.5 and self.spread > 2 * _typical(self.unsteady) + _FAINTEST**2:
+        if self.layered.mean() < 0.5 and self.spread > 4 * _typical(self.unsteady) + _FAINTEST**2:
             return True
         return bool((self.lone() > 10 * self.unsteady + (10 * _FAINTEST) ** 2).any())
 

@@ -58,7 +58,7 @@ def orbit_of(angles_deg: Floats, opening_deg: float = OPENING_DEG) -> Orbit:
 def spread_views(angles_deg: Floats, most: int) -> NDArray[np.intp]:
     """The indices of at most `most` views, spread over the orbit and in order along it."""
     along = (angles_deg - orbit_of(angles_deg).start_deg) % 360
-    order = np.unique(along.round(4), return_index=True)[1]
+    order = np.unique(along.round(4) % 360, return_index=True)[1]
     return order[:: math.ceil(len(order) / most)]
 
 

@@ -1,25 +1,41 @@
-"""Doubts about a scan's angles and values, raised once before the work starts."""
+"""Faults in a scan's geometry and values, raised once before the work starts."""
 
 import numpy as np
 
 from mpf_gpu.backends.protocol import Backend
-from mpf_gpu.errors import warn
+from mpf_gpu.errors import InputError, warn
 from mpf_gpu.geometry import Array, ConeBeam
 from mpf_gpu.geometry.checks import Floats
-from mpf_gpu.operators.orbit import OPENING_DEG, fan_deg, orbit_of
+from mpf_gpu.operators.orbit import OPENING_DEG, fan_deg, orbit_of, spread_views
+from mpf_gpu.operators.redundancy import reaches_px
+from mpf_gpu.operators.upright import upright_geometry
 
 # No detector tells exp(-50) from darkness.
 _DARKEST = 50.0
 
 
 def check_scan(backend: Backend, projections: Array, geometry: ConeBeam, name: str) -> None:
-    """Warn of angles in radians, of too short an arc, and of values that are not line integrals."""
+    """Refuse a geometry that can give no volume, and warn of doubtful angles and values."""
+    _refuse_the_impossible(geometry, name)
     views, rows, _ = projections.shape
     sample = backend.to_host(projections[:: max(views // 16, 1), :: max(rows // 32, 1)])
     sample = np.nan_to_num(sample.astype(np.float64), posinf=0, neginf=0)
     for doubt in (_doubt_of_angles(geometry, sample), _doubt_of_values(sample)):
         if doubt:
             warn(f"{name}: {doubt}")
+
+
+def _refuse_the_impossible(geometry: ConeBeam, name: str) -> None:
+    if len(geometry.angles_deg) > 1 and len(spread_views(geometry.angles_deg, 2)) == 1:
+        raise InputError(
+            f"{name}: every view is at {geometry.angles_deg[0]:g} degrees, so the part never "
+            "turns. Check the step in angles_deg."
+        )
+    if min(reaches_px(upright_geometry(geometry))) <= 0:
+        raise InputError(
+            f"{name}: centre_px puts the axis of rotation off the panel, where no view sees it. "
+            "Give (row, col) in pixels from the first pixel, or leave centre_px out."
+        )
 
 
 def _doubt_of_angles(geometry: ConeBeam, sample: Floats) -> str | None:

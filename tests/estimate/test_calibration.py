@@ -168,3 +168,11 @@ def test_a_few_rows_give_the_axis():
 def test_the_real_cylinder(shared):
     scan = mpf.load_job(shared / "data/lab-cylinder/job.toml").scans[0]
     assert_found(calibrated(scan), scan, col=0.15, roll=0.1)
+
+
+@pytest.mark.parametrize("shape", [(1, 20, 20), (20, 1, 20), (20, 2, 3), (20, 3, 500)])
+def test_a_tiny_scan_is_only_doubted(shape):
+    geometry = mpf.ConeBeam(100, 200, 0.1, shape[1:], np.arange(shape[0]) * 18.0)
+    with pytest.warns(mpf.DataWarning, match="could not be found"):
+        found = calibrated(mpf.Scan(np.ones(shape, np.float32), geometry))
+    assert found.roll_deg == 0

@@ -54,3 +54,15 @@ def test_doubtful_angles_are_named(integrals, angles, words):
 def test_values_that_are_not_line_integrals_are_named(integrals, spoil, words):
     with pytest.warns(mpf.DataWarning, match=words):
         check(spoil(integrals))
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"angles_deg": np.arange(72) * 360.0}, "never turns"),
+        ({"centre_px": (15.5, 40)}, "off the panel"),
+    ],
+)
+def test_an_impossible_geometry_is_refused(integrals, changes, words):
+    with pytest.raises(mpf.InputError, match=f"scan 2: .*{words}"):
+        check_scan(select_backend("cpu"), integrals, replace(GEOMETRY, **changes), "scan 2")
