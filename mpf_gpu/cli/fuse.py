@@ -65,7 +65,7 @@ def run_fuse(sources: list[Path], binning: int | None, request: Request, scale: 
         if checkpoints_in(folder) and not scale.resume:
             say(f"Starting afresh. To go on from the checkpoint in {out}, stop and add --resume.")
         try:
-            fuse_job(partial(read_job, info), request, resources, earlier)
+            fuse_job(partial(read_job, info, planned=True), request, resources, earlier)
         except (KeyboardInterrupt, SystemExit):
             if checkpoints_in(folder):
                 say("Stopped. To go on, run the same command with --resume.")
