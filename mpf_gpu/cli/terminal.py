@@ -21,7 +21,7 @@ _CONTROL_CODES = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 def say(text: str = "", style: str = "") -> None:
     """Print on the standard output."""
-    _stdout.print(_text(text, style))
+    _output().print(_text(text, style))
 
 
 def say_rows(rows: Iterable[tuple[str, str]]) -> None:
@@ -29,7 +29,7 @@ def say_rows(rows: Iterable[tuple[str, str]]) -> None:
     rows = list(rows)
     width = max((len(name) for name, _ in rows), default=0)
     for name, value in rows:
-        _stdout.print(Text.assemble(_text(f"  {name:{width}}  ", "dim"), _text(value)))
+        _output().print(Text.assemble(_text(f"  {name:{width}}  ", "dim"), _text(value)))
 
 
 @contextmanager
@@ -59,7 +59,7 @@ def plain_messages() -> Iterator[None]:
 @contextmanager
 def showing_progress() -> Iterator[Progress]:
     """A bar for each stage on a terminal; in a log, a line as each stage ends."""
-    if not (_stderr.is_terminal and _stderr.is_interactive):
+    if not (sys.stderr.isatty() and _stderr.is_interactive):
         yield _Log()
         return
     display = bars.Progress(
@@ -70,7 +70,7 @@ def showing_progress() -> Iterator[Progress]:
         console=_stderr,
         refresh_per_second=4,
         speed_estimate_period=3600,  # One iteration on a real scan may take minutes.
-        redirect_stdout=_stdout.is_terminal,
+        redirect_stdout=False,
     )
     running: dict[str, bars.TaskID] = {}
 
@@ -100,6 +100,11 @@ class _Log:
             self._spoke = now
         if done >= total:
             del self._began[stage]
+
+
+def _output() -> Console:
+    # On a shared screen, only the bars' own console can print without tearing them.
+    return _stderr if sys.stdout.isatty() and sys.stderr.isatty() else _stdout
 
 
 def _complain(kind: str, style: str, message: str) -> None:

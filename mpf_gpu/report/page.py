@@ -33,6 +33,8 @@ _MEANINGS = {
     "tau_metal": "Above this, in 1/mm, a voxel may be metal",
     "tau_object": "Above this, in 1/mm, a voxel belongs to the part",
     "epsilon": "ε of the distortion images",
+    "metal_levels": "The attenuation of each metal insert that was found, in 1/mm",
+    "host_hardening": "The fitted correction for beam hardening in the main material",
     "host_level": "The attenuation of the part's main material, in 1/mm",
     "noise_level": "The noise of a plain reconstruction, in 1/mm",
     "fingerprint": "A digest of the scans and the settings, by which a run is resumed",

@@ -28,11 +28,11 @@ FLANGE = Part(
 )
 POSES = {
     "demo part lying flat": Pose(),
-    "demo part on its edge": Pose.from_euler_deg((84, 12, 25), (1.0, -0.7, 0.9)),
+    "demo part on its edge": Pose.from_euler_deg((84, 33, 25), (1.0, -0.7, 0.9)),
 }
 
 
-def demo_scans(n: int = 112, progress: Progress = silent) -> list[Scan]:
+def demo_scans(n: int = 128, progress: Progress = silent) -> list[Scan]:
     """The flange lying flat and on its edge, with the poses and the axis left unsaid."""
     geometry = fitting_geometry(FLANGE, n, views=n * 5 // 4)
     scans: list[Scan] = []

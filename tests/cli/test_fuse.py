@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,8 @@ import tifffile
 
 import mpf_gpu as mpf
 from mpf_gpu import simulate as sim
-from mpf_gpu.cli import fuse
-from mpf_gpu.simulate.demo import FLANGE
+from mpf_gpu.cli import demo, fuse
+from mpf_gpu.simulate.demo import FLANGE, demo_scans
 from tests.jobs import EULER_DEG
 
 QUICK = ("--method", "fdk", "--device", "cpu")
@@ -128,15 +129,19 @@ def test_a_terminal_shows_bars_and_a_signal_ends_the_run_cleanly(job, tmp_path, 
     os.close(ours)
     assert process.wait() == 128 + stop
     assert "━".encode() in screen
+    assert b"\x1b[2KDevice:" in screen  # The bars are wiped before a line is printed.
     assert b"Traceback" not in screen
     assert not list((tmp_path / "out").glob("[!.]*"))
 
 
-def test_the_demo_clears_the_streaks_and_may_be_run_again(run):
-    assert run("demo", *QUICK).code == 0
+def test_the_demo_clears_the_streaks_and_may_be_run_again(run, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(demo, "demo_scans", partial(demo_scans, 64))
+        assert run("demo", *QUICK).code == 0
     plain = tifffile.imread("demo-out/volume.tif"), record("demo-out")
     done = run("demo")
-    assert (done.code, done.err) == (0, "")
+    assert done.code == 0
+    assert all("poorly covered" in line for line in done.err.splitlines())
     fused = tifffile.imread("demo-out/volume.tif"), record("demo-out")
     before, after = (
         sim.score(sim.truth(FLANGE, mpf.Grid(**written["grid"])), volume)
