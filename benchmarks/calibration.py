@@ -41,7 +41,7 @@ KINDS = {
     "Full circle": Kind(),
     "Full circle, no roll": Kind(most_roll_deg=0),
     "300 counts in air": Kind(air_counts=300),
-    "Part twice as wide as the field": Kind(zoom=2.5),
+    "Part wider than the field": Kind(zoom=2.5),
     "Panel offset by a quarter": Kind(shift_px=SIZE / 4),
     "210 degrees": Kind(arc_deg=210),
     "180 degrees": Kind(arc_deg=180),
