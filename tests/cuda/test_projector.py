@@ -84,6 +84,10 @@ def test_voxels_outside_the_support_are_neither_read_nor_written(card):
     rays = masked.forward(card.asarray(volume))
     assert_array_equal(rays.get(), whole.forward(card.asarray(volume * support)).get())
     assert_array_equal(masked.back(rays).get(), whole.back(rays).get() * support)
+    for pair in (whole, masked):
+        onto = card.asarray(volume)
+        assert pair.back(rays, onto) is onto
+        assert_allclose(onto.get(), volume + pair.back(rays).get(), atol=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (1, 5, 7), (3, 1, 7), (3, 5, 7)])

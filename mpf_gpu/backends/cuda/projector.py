@@ -41,11 +41,11 @@ class AstraPair:
                 f'{edge}. Bin the scans, or use device "cpu".'
             )
 
-    def pack(self, projections: Array) -> Array:
-        """A new sinogram from `[view, row, col]`."""
+    def pack(self, projections: Array, *, copy: bool = True) -> Array:
+        """A new sinogram from `[view, row, col]`. The axes swap, so it is always a copy."""
         return projections.transpose(1, 0, 2).astype(np.float32, order="C")
 
-    def unpack(self, sinogram: Array) -> Array:
+    def unpack(self, sinogram: Array, *, copy: bool = True) -> Array:
         """A new `[view, row, col]` array from a sinogram."""
         return self.pack(sinogram)
 
@@ -58,7 +58,7 @@ class AstraPair:
         self._run(_project, volume, sinogram, slice(None))
         return sinogram
 
-    def back(self, sinogram: Array) -> Array:
+    def back(self, sinogram: Array, onto: Array | None = None) -> Array:
         """Near the transpose of `forward`, and on its scale. FDK uses it too: ASTRA's own FDK
         overwrites its input, and assumes an upright panel and even steps.
         """
@@ -66,7 +66,9 @@ class AstraPair:
         pitch = geometry.pixel_mm / geometry.source_detector_mm
         shadow = max(self.grid.voxel_mm / pixel_at_axis_mm(geometry), 1.0)
         rows, _, cols = sinogram.shape
-        volume = cupy.zeros(self.grid.shape, np.float32)
+        # ASTRA adds to every voxel, so it gets `onto` only if there is no support.
+        direct = onto is not None and self.support is None
+        volume: Array = onto if direct else cupy.zeros(self.grid.shape, np.float32)
         for views in view_batches(geometry):
             batch = cupy.empty((rows, views.stop - views.start, cols), np.float32)
             launch_tiles(
@@ -80,7 +82,7 @@ class AstraPair:
             del batch
         if self.support is not None:
             volume *= self.support
-        return volume
+        return volume if onto is None or direct else cupy.add(onto, volume, out=onto)
 
     def _run(
         self, call: Callable[[int, int, int], None], volume: Array, sinogram: Array, views: slice
