@@ -51,16 +51,23 @@ def look_at(result: Result) -> Look:
     """Levels that suit the host, and a cut through the metal, where the streaks were."""
     small = coarse_stack(result.volume, result.grid, 2_000_000)
     values = np.nan_to_num(small.samples, copy=False)
-    host = host_level(select_backend("cpu"), values, min(small.step_mm)) or 1.0
-    metal = values > _METAL * host
+    host = _solid_level(values, min(small.step_mm))
+    metal = np.maximum(values - _METAL * host, 0)
     shown = metal if metal.any() else values > host / 2
     places = [_thickest(shown, axis) for axis in range(3)]
     focus_mm = np.array(small.first_mm) + np.array(places) * small.step_mm
     return Look(host, max(float(values.max()), _METAL * host), tuple(focus_mm.tolist()))
 
 
-def _thickest(mask: Array, axis: int) -> int:
-    areas = mask.sum(axis=tuple({0, 1, 2} - {axis})).astype(float)
+def _solid_level(values: Array, voxel_mm: float) -> float:
+    commonest = host_level(select_backend("cpu"), values, voxel_mm) or 1.0
+    # In a lattice or a foam the commonest level is a blur, at which solid walls would glare.
+    light = values[(values > commonest / 2) & (values < 5 * commonest)]
+    return max(commonest, 0.8 * float(np.quantile(light, 0.95))) if light.size else commonest
+
+
+def _thickest(amounts: Array, axis: int) -> int:
+    sums = amounts.sum(axis=tuple({0, 1, 2} - {axis})).astype(float)
     # Smoothing finds the middle of a pin, along which every slice holds as much.
-    smooth = gaussian_filter1d(areas, len(areas) / 25, mode="constant")
-    return int(smooth.argmax()) if areas.any() else len(areas) // 2
+    smooth = gaussian_filter1d(sums, len(sums) / 25, mode="constant")
+    return int(smooth.argmax()) if sums.any() else len(sums) // 2

@@ -81,6 +81,14 @@ def test_stacks_know_where_their_samples_lie(shape, most):
         np.testing.assert_allclose(stack.samples, z + 2 * y - 3 * x, atol=1e-4)
 
 
+def test_solid_walls_round_a_faint_lattice_are_not_shown_white():
+    result, _ = made_up()
+    volume = result.volume.copy()
+    volume[5:25, 7:33, 7:43] *= 0.33
+    look = look_at(replace(result, volume=volume))
+    assert 0.4 < volume[4, 20, 25] / look.window[1] < 0.8
+
+
 def test_each_level_encodes_to_its_own_code():
     look = Look(host=0.02, highest=1.5, focus_mm=(0, 0, 0))
     assert look.encode(look.levels).tolist() == list(range(256))
