@@ -28,7 +28,9 @@ def test_the_sdist_holds_all_that_a_wheel_is_built_from(tmp_path):
     pytest.importorskip("scikit_build_core")
     with tarfile.open(build("sdist", ROOT, tmp_path / "sdist")) as sdist:
         held = {name.partition("/")[2] for name in sdist.getnames()}
-    package = files("mpf_gpu/**/*.py", "mpf_gpu/**/*.pyi", "mpf_gpu/py.typed", "mpf_gpu/report/assets/*")
+    package = files(
+        "mpf_gpu/**/*.py", "mpf_gpu/**/*.pyi", "mpf_gpu/py.typed", "mpf_gpu/report/assets/*"
+    )
     assert package | files("kernels/*/*", "CMakeLists.txt", "LICENSE", "README.md") <= held
     assert not [name for name in held if name.endswith(".so") or name.startswith(".venv")]
 
