@@ -64,11 +64,11 @@ bool fill(int file, const void* values, std::size_t bytes) {
 
 }  // namespace
 
-Arena::Arena(std::size_t budget, std::string folder)
+Arena::Arena(std::size_t budget, std::size_t mark, std::string folder)
     : budget_(budget),
       least_bytes_(std::clamp(budget / 1024, kMB / 4, 32 * kMB)),
       folder_(std::move(folder)),
-      mark_(budget - std::min(std::max(budget / 16, 96 * kMB), budget)) {}
+      mark_(mark) {}
 
 Arena::~Arena() { close(); }
 

@@ -17,8 +17,8 @@ namespace mpf {
 
 class Arena {
  public:
-  // `budget` is for the whole process. Files go to `folder`.
-  Arena(std::size_t budget, std::string folder);
+  // `budget` is for the whole process. Once that holds `mark` bytes, blocks go to `folder`.
+  Arena(std::size_t budget, std::size_t mark, std::string folder);
   ~Arena();
 
   // A block is spilled only while the thread that made the arena allocates, and so cannot be

@@ -54,9 +54,9 @@ void* resize(void* context, void* address, std::size_t bytes) {
 }
 
 // Each array holds the capsule, so the arena lasts as long as the last of them.
-nb::capsule new_arena(std::size_t budget, const nb::bytes& folder) {
+nb::capsule new_arena(std::size_t budget, std::size_t mark, const nb::bytes& folder) {
   const Allocator allocator{
-      new Arena(budget, folder.c_str()),
+      new Arena(budget, mark, folder.c_str()),
       [](void* context, std::size_t bytes) { return take(context, bytes, false); },
       [](void* context, std::size_t n, std::size_t each) { return take(context, n * each, true); },
       resize, give_back};

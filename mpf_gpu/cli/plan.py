@@ -11,7 +11,7 @@ def say_plan(plan: Plan) -> None:
     bound = plan.sizes == plan.largest
     say("Plan, for a part that fills the field of view" if bound else "Plan", "bold")
     disk = f"up to {size_text(plan.output_bytes)} for the result and its checkpoints"
-    if plan.spill_bytes:
+    if plan.spill_bytes and not plan.refusal():
         disk += f", and about {size_text(plan.spill_bytes)} spilled to {plan.spill_folder}"
     rows = [("Host memory", _host(plan)), ("Device memory", _card(plan)), ("Disk", disk)]
     if plan.resources.client is not None:
@@ -21,10 +21,11 @@ def say_plan(plan: Plan) -> None:
 
 
 def _host(plan: Plan) -> str:
-    peak, budget = size_text(plan.host_bytes), size_text(plan.budget)
-    if plan.spill_bytes:
-        return f"about {budget}, which is the budget; {peak} would need no spilling"
-    return f"about {peak}, of {budget}"
+    budget, whole = size_text(plan.budget), size_text(plan.host_bytes)
+    if plan.refusal():
+        return f"about {whole} without spilling; the budget is {budget}"
+    text = f"about {size_text(plan.peak_bytes)}, of {budget}"
+    return f"{text}; it would be {whole} without spilling" if plan.spill_bytes else text
 
 
 def _card(plan: Plan) -> str:

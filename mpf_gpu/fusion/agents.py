@@ -43,14 +43,15 @@ class ScanAgent:
     def state(self) -> dict[str, Array]:
         """All that calls change, on the host and in a layout that any device reads."""
         prox = self.prox
-        arrays = {"x": prox.x, "pull": prox.pull, "residual": prox.pair.unpack(prox.residual)}
+        residual = prox.pair.unpack(prox.residual, copy=False)
+        arrays = {"x": prox.x, "pull": prox.pull, "residual": residual}
         return {name: self.backend.to_host(array) for name, array in arrays.items()}
 
     def restore(self, state: Mapping[str, Array]) -> None:
         """Go back to a `state`."""
         prox, here = self.prox, self.backend.asarray
         prox.x[...], prox.pull[...] = here(state["x"]), here(state["pull"])
-        prox.residual[...] = prox.pair.pack(here(state["residual"]))
+        prox.residual[...] = prox.pair.pack(here(state["residual"]), copy=False)
 
 
 @dataclass

@@ -40,8 +40,9 @@ class Consensus:
         """x_k = F_k(w_k);  z = mean(2x - w);  w_k += 2ρ (z - x_k);  the estimate is mean(x)."""
         began, xp = time.perf_counter(), self.backend.xp
         outputs = xp.empty_like(self.inputs)
-        for k, x in enumerate(each(lambda agent, w: agent(w), self.agents, self.inputs)):
-            outputs[k] = x
+        answers = iter(each(lambda agent, w: agent(w), self.agents, self.inputs))
+        for k in range(len(outputs)):
+            outputs[k] = next(answers)
         estimate, gap, size = self.backend.mann_update(
             self.inputs, outputs, self.weights, self.beta, self.rho
         )

@@ -41,6 +41,7 @@ class Prox:
                 self.x, direction, target, self.precision, self.residual, projected, self.weights
             )
             self.pull = self.pair.back(projected)
+            del projected
         return self.x
 
     def _confined(self, volume: Array) -> Array:

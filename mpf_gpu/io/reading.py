@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.backends.cpu.memory import free_bytes as _free_bytes
-from mpf_gpu.backends.cpu.memory import spilled_bytes
 from mpf_gpu.errors import InputError, warn
 from mpf_gpu.geometry import ConeBeam, Scan
 from mpf_gpu.geometry.cone_beam import binned, centre_px
@@ -26,10 +25,10 @@ _MOST_THREADS = 8
 
 
 def check_fits_in_memory(scans: Sequence[ScanInfo]) -> None:
-    """Refuse scans whose binned line integrals this machine cannot hold, unless they may spill."""
+    """Refuse scans whose binned line integrals this machine cannot hold."""
     needed = sum(4 * math.prod(binned(s.geometry, s.binning).projections_shape) for s in scans)
     free = _free_bytes()
-    if needed > free and spilled_bytes() is None:
+    if needed > free:
         enough = math.ceil(max(s.binning for s in scans) * math.sqrt(2 * needed / free))
         raise InputError(
             f"The projections need {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB of memory is "

@@ -119,15 +119,15 @@ class StreamedBackend(CpuBackend):
 
 @dataclass(frozen=True, eq=False)
 class _StreamedPair:
-    """The sum over slabs of the card's pair, by batches of views. Sinograms are `[view, row, col]`."""
+    """The card's pair, summed over slabs and batches. Sinograms are `[view, row, col]`."""
 
     host: StreamedBackend
     geometry: ConeBeam
     grid: Grid
     support: Array | None
 
-    def pack(self, projections: Array) -> Array:
-        return np.array(projections, np.float32, order="C")
+    def pack(self, projections: Array, *, copy: bool = True) -> Array:
+        return np.array(projections, np.float32, order="C", copy=copy or None)
 
     unpack = pack
 
@@ -139,13 +139,14 @@ class _StreamedPair:
                 rays += card.to_host(pair.unpack(pair.forward(slab)))
         return sinogram
 
-    def back(self, sinogram: Array) -> Array:
-        card, volume = self.host.card, np.empty(self.grid.shape, np.float32)
+    def back(self, sinogram: Array, onto: Array | None = None) -> Array:
+        card = self.host.card
+        volume = np.zeros(self.grid.shape, np.float32) if onto is None else onto
         for planes in self._slabs():
             slab = card.xp.zeros(volume[planes].shape, np.float32)
             for pair, rays in self._batches(planes, sinogram):
-                slab += pair.back(pair.pack(card.asarray(rays)))
-            volume[planes] = card.to_host(slab)
+                slab = pair.back(pair.pack(card.asarray(rays)), slab)
+            volume[planes] += card.to_host(slab)
         return volume
 
     def _slabs(self) -> Iterator[slice]:

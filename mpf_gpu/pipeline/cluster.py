@@ -56,9 +56,7 @@ def own_device(device: str, client: Any) -> str:
 
 def _check_client(client: object) -> None:
     if not hasattr(client, "scatter") or getattr(client, "asynchronous", True):
-        raise InputError(
-            f"client must be a dask.distributed.Client that is not asynchronous, not {client!r:.80}."
-        )
+        raise InputError(f"client must be a blocking dask.distributed.Client, not {client!r:.80}.")
     if getattr(client, "status", None) != "running":
         raise InputError("The Dask client is closed. Connect a new one.")
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from mpf_gpu.backends.cpu import CpuBackend, memory
 from mpf_gpu.errors import InputError
 from mpf_gpu.geometry import Grid, Scan
+from mpf_gpu.geometry.checks import is_on_card
 from mpf_gpu.geometry.cone_beam import binned
 from mpf_gpu.geometry.grid import coarsened
 from mpf_gpu.io import JobInfo
@@ -24,6 +25,8 @@ _CARD_MARGIN = 1.3
 # The budget is watched wherever a part that filled the field of view would come this near to it.
 _WATCHED_SHARE = 0.5
 _MOST_COARSENING = 64
+# What cannot be spilled, and slack for the pages that come in before any are handed back.
+_LEAST_ROOM = 180e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,7 @@ class Plan:
     def card_bytes(self) -> float:
         """What a card needs to hold the whole run."""
         working = needs.working_bytes(self.sizes, self.settings.method)
-        return _CARD_MARGIN * (working + 2 * sum(self.sizes.projections))
+        return _CARD_MARGIN * (working + sum(self.sizes.projections))
 
     @property
     def streamed(self) -> bool:
@@ -80,11 +83,16 @@ class Plan:
         return self.held + needs.FIXED_BYTES + self.unread * sum(sizes.projections) + working
 
     @property
+    def peak_bytes(self) -> float:
+        """The process's peak under the budget."""
+        return min(self.host_bytes, memory.spilling_begins(self.budget))
+
+    @property
     def spill_bytes(self) -> float:
-        """About what goes to disk. Room is kept for spilled pages, so it is more than the excess."""
-        if self.host_bytes <= self.budget:
+        """About what goes to disk: the excess, and the room that is kept for spilled pages."""
+        if self.host_bytes <= self.peak_bytes:
             return 0.0
-        return self.host_bytes - (self.budget + self.held) / 2
+        return self.host_bytes - (self.peak_bytes + self.held) / 2
 
     @property
     def output_bytes(self) -> float:
@@ -108,7 +116,7 @@ class Plan:
         for factor in range(2, _MOST_COARSENING):
             if replace(self, sizes=self.sizes.coarser(factor))._lack() is None:
                 return f"{lack} {self._coarser(factor)} would fit."
-        return f"{lack} No --bin or grid would make up for that."
+        return f"{lack} That is too little for any --bin or grid."
 
     def followed(self) -> AbstractContextManager[None]:
         """Refuse what cannot fit, and keep to the budget inside `with`."""
@@ -125,12 +133,12 @@ class Plan:
         return self.host_bytes < _WATCHED_SHARE * self.budget and not self.streamed
 
     def _lack(self) -> str | None:
-        floor = self.held + 2 * needs.FIXED_BYTES + needs.least_bytes(self.sizes)
-        if self.budget < (least := min(floor, self.host_bytes)):
+        least = self.held + _LEAST_ROOM + needs.least_bytes(self.sizes)
+        if self.budget < least:
             has = "--memory allows" if self.budget == self.resources.memory else "this machine has"
             return (
-                f"The run needs {size_text(self.host_bytes)} of memory, or {size_text(least)} if "
-                f"it spills to disk, and {has} {size_text(self.budget)}."
+                f"The run needs {size_text(least)} of memory even if it spills to disk, and {has} "
+                f"{size_text(self.budget)}."
             )
         return self._lack_of_disk()
 
@@ -183,6 +191,8 @@ def plan_scans(
 ) -> Plan:
     """The plan for scans in memory. It looks at them only if their size could matter."""
     geometries = [scan.geometry for scan in scans]
+    if card_free is not None:
+        card_free += sum(s.projections.nbytes for s in scans if is_on_card(s.projections))
     largest = sizes_of(geometries, grid)
     plan = Plan(
         largest,

@@ -68,8 +68,8 @@ class Solver:
         start = self._volume(solve, saved, "estimate") if saved else fusion.start
         if saved and saved.record["setup"] != solve.setup:
             warn(
-                "The checkpoint was made by another release or on another kind of device. The solve "
-                "went on from its volumes, so the result may differ a little from an unbroken run's."
+                "The checkpoint was made by another release or on another kind of device. The "
+                "solve went on from its volumes, so it may differ a little from an unbroken one."
             )
         if saved and saved.record["finished"]:
             self._progress(fusion.stage, len(history), len(history))
@@ -139,7 +139,7 @@ class Solver:
     ) -> None:
         for k, agent in enumerate(agents):
             loop.inputs[k] = self._volume(solve, saved, f"input{k}")
-            # Under another set-up the agents' state means nothing, and they stay warm at the estimate.
+            # Under another set-up an agent's state means nothing, so it stays warm at the estimate.
             if saved.record["setup"] == solve.setup:
                 names = [name for name in saved.record["arrays"] if name.startswith(f"agent{k}.")]
                 agent.restore({name.partition(".")[2]: saved.read(name) for name in names})

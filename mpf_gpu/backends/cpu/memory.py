@@ -50,6 +50,11 @@ def free_in_groups(folders: set[Path]) -> float:
     return least
 
 
+def spilling_begins(budget: int) -> int:
+    """The resident bytes at which it does. The rest is for what NumPy does not allocate."""
+    return max(budget - max(budget // 16, 80_000_000), 0)
+
+
 @contextmanager
 def within_budget(budget: int, folder: Path) -> Iterator[None]:
     """Keep the process's resident memory under `budget` bytes, by spilling the arrays made inside.
@@ -57,7 +62,7 @@ def within_budget(budget: int, folder: Path) -> Iterator[None]:
     They go to files in `folder` that have no name, so not even a killed run leaves any behind.
     A spilled array stays the same array, and results keep their bits. See kernels/cpu/arena.h.
     """
-    arena = _cpu.new_arena(budget, os.fsencode(folder.absolute()))
+    arena = _cpu.new_arena(budget, spilling_begins(budget), os.fsencode(folder.absolute()))
     try:
         with _allocating_from(arena):
             yield
@@ -65,7 +70,7 @@ def within_budget(budget: int, folder: Path) -> Iterator[None]:
         if not (number := _cpu.disk_error(arena)):
             raise
         raise DeviceError(
-            f"What does not fit in memory could not be spilled to {folder} ({os.strerror(number)}). "
+            f"Arrays beyond the memory could not be spilled to {folder} ({os.strerror(number)}). "
             "Make room there, name another disk with --scratch, or allow more --memory."
         ) from error
     finally:
@@ -74,7 +79,7 @@ def within_budget(budget: int, folder: Path) -> Iterator[None]:
 
 @contextmanager
 def outside_budget() -> Iterator[None]:
-    """Spill nothing meanwhile. Others' code may write an array on one thread as another allocates."""
+    """Spill nothing meanwhile: others' code may write on one thread while another allocates."""
     with _allocating_from(None):
         yield
 

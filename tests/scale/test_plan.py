@@ -1,0 +1,92 @@
+import re
+import shutil
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import mpf_gpu as mpf
+from mpf_gpu import simulate as sim
+from mpf_gpu.backends import select_backend
+from mpf_gpu.backends.cpu import memory
+from mpf_gpu.estimate.layout import lay_out
+from mpf_gpu.geometry.grid import coarsened
+from mpf_gpu.io import describe
+from mpf_gpu.pipeline import resources
+from mpf_gpu.pipeline.plan import plan_job
+from mpf_gpu.pipeline.resources import Resources
+from mpf_gpu.pipeline.settings import Settings
+from mpf_gpu.pipeline.sizes import extent_in_memory, extent_on_disk, sizes_of
+from tests.parts import PARTS
+
+
+@pytest.mark.parametrize(
+    ("text", "count"),
+    [("800MB", 8e8), (" 1.5 gb ", 1.5e9), ("8G", 8e9), ("2GiB", 2**31), (123456789, 123456789)],
+)
+def test_sizes_are_decimal_unless_they_say_otherwise(text, count):
+    assert Resources(text).memory == count
+
+
+@pytest.mark.parametrize("bad", ["800", "lots", "-1GB", "0MB", "", 0, True, np.inf, np.nan, [1]])
+def test_a_size_that_is_none_is_refused(bad):
+    with pytest.raises(mpf.InputError, match="800MB"):
+        Resources(bad)
+
+
+def test_folders_are_checked_at_once(tmp_path):
+    (tmp_path / "file").touch()
+    for bad in ({"scratch": tmp_path / "gone"}, {"checkpoints": tmp_path / "file" / "below"}):
+        with pytest.raises(mpf.InputError, match=f"{next(iter(bad))} folder"):
+            Resources(**bad)
+
+
+def test_spilling_shuns_a_folder_that_is_itself_memory(tmp_path, monkeypatch):
+    out, disk = tmp_path / "out", tmp_path / "disk"
+    out.mkdir(), disk.mkdir()
+    mounts = [SimpleNamespace(mountpoint="/", fstype="ext4")]
+    monkeypatch.setattr(resources.psutil, "disk_partitions", lambda all: mounts)
+    monkeypatch.setattr("tempfile.tempdir", str(disk))
+    assert Resources(checkpoints=out / "new").spill_folder() == out
+    mounts.append(SimpleNamespace(mountpoint=str(out), fstype="tmpfs"))
+    assert Resources(checkpoints=out / "new").spill_folder() == disk
+    assert Resources(scratch=out).spill_folder() == out
+
+
+@pytest.mark.parametrize(("name", "scale"), [("housing", 1), ("shell", 0.7)])
+def test_a_glance_finds_the_size_of_the_work(name, scale):
+    geometry = sim.fitting_geometry(PARTS[name], 128, views=33)
+    scan = sim.simulate_scan(PARTS[name].scaled(scale), geometry, fine=1)
+    layout = lay_out(select_backend("cpu"), [scan], [mpf.Pose()], None)
+    sizes = sizes_of([geometry], None, [extent_in_memory(scan)])
+    assert sizes.own[0] == pytest.approx(4 * layout.frames[0].grid.size, rel=0.3)
+    assert sizes.own[0] < 0.6 * sizes_of([geometry], None).own[0]
+
+
+def test_with_no_images_the_part_is_taken_to_fill_the_field(job, scans):
+    info = describe(job).scans[0]
+    assert extent_on_disk(info).box_mm3 == pytest.approx(extent_in_memory(scans[0]).box_mm3)
+    assert extent_on_disk(replace(info, missing="They are elsewhere.")) is None
+    assert extent_in_memory(replace(scans[0], projections=0 * scans[0].projections)) is None
+
+
+def test_what_cannot_fit_is_refused_with_a_grid_that_would(job):
+    info = replace(describe(job), grid=mpf.Grid((3000, 3000, 3000), 0.02))
+    allowed = Resources(memory.resident_bytes() + 10**9)
+
+    def refusal(factor):
+        scans = tuple(replace(scan, binning=factor) for scan in info.scans)
+        coarser = replace(info, scans=scans, grid=coarsened(info.grid, factor))
+        return plan_job(coarser, Settings(), allowed, None).refusal()
+
+    factor = int(re.search(r"--bin (\d+) with a grid", refusal(1))[1])
+    assert f"shape {list(coarsened(info.grid, factor).shape)}" in refusal(1)
+    assert refusal(factor) is None
+    assert refusal(factor - 1) is not None
+
+
+def test_a_disk_too_small_for_the_checkpoints_is_refused_at_once(scans, tmp_path, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=200_000))
+    with pytest.raises(mpf.InputError, match=r"on the disk of .*--bin \d+ would fit"):
+        mpf.reconstruct(scans, checkpoints=tmp_path, progress=pytest.fail)
