@@ -25,7 +25,10 @@ file(GLOB simd_sources CONFIGURE_DEPENDS kernels/cpu/*_simd.cpp)
 list(FILTER plain_sources EXCLUDE REGEX "_simd\\.cpp$")
 
 set(isas portable)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm")
+if(MPF_PORTABLE_LANES)
+  # For tests: the portable path alone, as wide as a processor that the machine lacks.
+  set(portable_flags -DMPF_LANES=${MPF_PORTABLE_LANES})
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm")
   list(APPEND isas avx2 avx512)
   add_compile_definitions(MPF_X86)
 endif()

@@ -59,7 +59,8 @@ class _Bench:
         sinogram = cupy.zeros((rows, views, cols), "float32")
         self.volume, self.projections = cupy.zeros(grid.shape, "float32"), sinogram.swapaxes(0, 1)
         astra.set_gpu_index(given.device.id)
-        self.calls, self.projector = astra.experimental, astra.create_projector("cuda3d", beam, box)
+        self.calls = astra.experimental
+        self.projector = astra.create_projector("cuda3d", beam, box, {"DetectorSuperSampling": 1})
         self.box = astra.data3d.link("-vol", box, self.volume)
         self.rays = astra.data3d.link("-sino", beam, sinogram)
         weakref.finalize(self, astra.projector3d.delete, self.projector)

@@ -162,8 +162,8 @@ class Worker {
     const int cols = sheets_.patch.cols, end = std::min(rows_fetched_ + kRows, sheets_.patch.rows);
     for (; rows_fetched_ < end; ++rows_fetched_) {
       const float* row = ahead_ + rows_fetched_ * scanner_.cols;
-      for (int col = 0; col < cols; col += kLineFloats) __builtin_prefetch(row + col, 0, 2);
-      __builtin_prefetch(row + cols, 0, 2);
+      for (int col = 0; col < cols; col += kLineFloats) prefetch(row + col, 0);
+      prefetch(row + cols, 0);
     }
   }
 

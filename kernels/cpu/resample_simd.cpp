@@ -93,7 +93,7 @@ MPF_INLINE Quad two_pairs(const float* first, const float* second) {
 // time.
 template <int Taps>
 void interpolate_run(const Lattice& lattice, const double (&start)[3], const double* map,
-                     float* out, int count) {
+                     std::uintptr_t ahead, float* out, int count) {
   Axis<Taps> z, y, x;
   if (!z.place(start[0], map[2], lattice.shape[0]) ||
       !y.place(start[1], map[6], lattice.shape[1]) ||
@@ -104,24 +104,38 @@ void interpolate_run(const Lattice& lattice, const double (&start)[3], const dou
   const Index row = lattice.row_pitch, slice = lattice.slice_pitch;
   const int padded = int(round_up(count, kLanes));
   alignas(64) float quads[4 * kRun];
+  // Addresses come first, so that the loads below wait for nothing.
+  const float* corners[kRun];
+  for (int i = 0; i < kRun; ++i)
+    corners[i] = lattice.values + z.first[i] * slice + y.first[i] * row + x.first[i];
   for (int group = 0; group < padded; group += 4) {
-    float* to = quads + group / kLanes * 4 * kLanes + group % kLanes;
-    for (Index i = group; i < group + 4; ++i, to += kLanes) {
-      const float* at = lattice.values + z.first[i] * slice + y.first[i] * row + x.first[i];
-      Quad total{};
+    prefetch(corners[group], ahead);
+    // Four voxels advance together, which hides the latency of their sums.
+    Quad totals[4] = {};
+    if constexpr (Taps == 4) {
       MPF_UNROLL
-      for (int k = 0; k < Taps; ++k, at += slice) {
-        if constexpr (Taps == 4) {
-          total +=
-              z.weights[k][i] *
-              (y.weights[0][i] * quad_at(at) + y.weights[1][i] * quad_at(at + row) +
-               y.weights[2][i] * quad_at(at + 2 * row) + y.weights[3][i] * quad_at(at + 3 * row));
-        } else {
-          total += z.weights[k][i] * two_pairs(at, at + row);
+      for (int j = 0; j < 4; ++j) {
+        MPF_UNROLL
+        for (int v = 0; v < 4; ++v) {
+          const int i = group + v;
+          const float* at = corners[i] + j * row;
+          totals[v] += y.weights[j][i] *
+                       (z.weights[0][i] * quad_at(at) + z.weights[1][i] * quad_at(at + slice) +
+                        z.weights[2][i] * quad_at(at + 2 * slice) +
+                        z.weights[3][i] * quad_at(at + 3 * slice));
         }
       }
-      *reinterpret_cast<Quad*>(to) = total;
+    } else {
+      MPF_UNROLL
+      for (int v = 0; v < 4; ++v) {
+        const int i = group + v;
+        const float* at = corners[i];
+        totals[v] = z.weights[0][i] * two_pairs(at, at + row) +
+                    z.weights[1][i] * two_pairs(at + slice, at + slice + row);
+      }
     }
+    float* to = quads + group / kLanes * 4 * kLanes + group % kLanes;
+    for (int v = 0; v < 4; ++v) *reinterpret_cast<Quad*>(to + v * kLanes) = totals[v];
   }
   for (int i = 0; i < padded; i += kLanes) {
     Vec four[4], total{};
@@ -168,6 +182,13 @@ void interpolate(const Lattice& lattice, bool cubic, const double* map, float* o
   constexpr Index kSide = 16;
   const auto run = cubic ? interpolate_run<4> : interpolate_run<2>;
   const Index nz = shape[0], ny = shape[1], nx = shape[2], across = ceil_div(ny, kSide);
+  // The bytes from what a voxel reads to what its fellow in the next box will.
+  const auto leap = [&](int axis) {
+    return std::uintptr_t(std::llround(std::clamp(kRun * map[4 * axis + 2], -1e6, 1e6)) +
+                          (cubic ? 2 : 1));
+  };
+  const std::uintptr_t ahead =
+      sizeof(float) * (leap(0) * lattice.slice_pitch + leap(1) * lattice.row_pitch + leap(2));
   parallel_for(ceil_div(nz, kSide) * across, [&](Index task) {
     const Index z0 = task / across * kSide, y0 = task % across * kSide;
     for (Index x = 0; x < nx; x += kRun) {
@@ -178,7 +199,10 @@ void interpolate(const Lattice& lattice, bool cubic, const double* map, float* o
             const double* m = map + 4 * axis;
             start[axis] = m[0] * z + m[1] * y + m[2] * x + m[3];
           }
-          run(lattice, start, map, out + (z * ny + y) * nx + x, int(std::min<Index>(kRun, nx - x)));
+          float* to = out + (z * ny + y) * nx + x;
+          prefetch(to, sizeof(float) * (kRun + 15));
+          prefetch(to, sizeof(float) * (kRun + 31));
+          run(lattice, start, map, ahead, to, int(std::min<Index>(kRun, nx - x)));
         }
       }
     }

@@ -153,6 +153,11 @@ MPF_INLINE float largest(Vec value) {
   return std::max(std::max(most[0], most[1]), std::max(most[2], most[3]));
 }
 
+// Ask for memory `bytes` past `from`. It need not exist.
+MPF_INLINE void prefetch(const void* from, std::uintptr_t bytes) {
+  __builtin_prefetch(reinterpret_cast<const void*>(std::uintptr_t(from) + bytes), 0, 2);
+}
+
 // Zeroed memory that starts on a cache line.
 template <class T>
 class Buffer {

@@ -22,17 +22,20 @@ class ProjectorPair(Protocol):
     arithmetic and sums work on it; anything else needs `unpack`.
     """
 
-    def pack(self, projections: Array) -> Array:
-        """A new sinogram from `[view, row, col]`."""
+    def pack(self, projections: Array, *, copy: bool = True) -> Array:
+        """A sinogram from `[view, row, col]`. Without `copy`, the two may share memory."""
 
-    def unpack(self, sinogram: Array) -> Array:
-        """A new `[view, row, col]` array from a sinogram."""
+    def unpack(self, sinogram: Array, *, copy: bool = True) -> Array:
+        """`[view, row, col]` from a sinogram. Without `copy`, the two may share memory."""
 
     def forward(self, volume: Array) -> Array:
         """The sinogram of line integrals through `volume`, which is zero outside the support."""
 
-    def back(self, sinogram: Array) -> Array:
-        """The transpose of `forward`, zero outside the support. On a GPU it is only near it."""
+    def back(self, sinogram: Array, onto: Array | None = None) -> Array:
+        """The transpose of `forward`, zero outside the support. On a GPU it is only near it.
+
+        If the volume `onto` is given, the result is added to it, and it is returned.
+        """
 
 
 class Backend(Protocol):

@@ -95,11 +95,8 @@ def filtered_back_projection(
             rays = backend.xp.pad(rays, ((0, 0), unreached, (0, 0)))
         angles = geometry.angles_deg[batch]
         pair = backend.projector(replace(plan.geometry, angles_deg=angles), grid, support)
-        rays = pair.pack(rays)
-        if volume is None:
-            volume = pair.back(rays)
-        else:
-            volume += pair.back(rays)
+        rays = pair.pack(rays, copy=False)
+        volume = pair.back(rays, volume)
     return volume
 
 

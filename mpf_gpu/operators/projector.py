@@ -27,7 +27,7 @@ class Projector:
         with backend.active():
             values = to_device(backend, "volume", volume, self.grid.shape)
             pair = backend.projector(self.geometry, self.grid)
-            return placed_like(pair.unpack(pair.forward(values)), volume)
+            return placed_like(pair.unpack(pair.forward(values), copy=False), volume)
 
     def back(self, projections: Array) -> Array:
         """The transpose of `forward`: each ray's value, spread along its path."""
@@ -35,4 +35,4 @@ class Projector:
         with backend.active():
             values = to_device(backend, "projections", projections, self.geometry.projections_shape)
             pair = backend.projector(self.geometry, self.grid)
-            return placed_like(pair.back(pair.pack(values)), projections)
+            return placed_like(pair.back(pair.pack(values, copy=False)), projections)

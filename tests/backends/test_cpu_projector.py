@@ -145,3 +145,12 @@ def test_packing_copies(cpu):
     sinogram = pair.pack(projections)
     assert not np.shares_memory(sinogram, projections)
     np.testing.assert_array_equal(pair.unpack(sinogram), projections)
+
+
+@pytest.mark.parametrize("roll_deg", [0, 5])
+def test_back_adds_to_a_volume_that_it_is_given(cpu, roll_deg):
+    geometry, grid = scanner(16, np.arange(70) * 5, roll_deg=roll_deg), Grid((9, 10, 11), 4)
+    pair, y = cpu.projector(geometry, grid), noise(0, *geometry.projections_shape)
+    volume = pair.back(y)
+    assert pair.back(y, volume) is volume
+    assert_close(volume, 2 * pair.back(y), 1e-6)

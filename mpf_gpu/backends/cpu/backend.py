@@ -30,6 +30,10 @@ class CpuBackend:
     def __init__(self) -> None:
         configure()
 
+    def __reduce__(self) -> tuple[type["CpuBackend"], tuple[()]]:
+        # Another process has its own cores to count.
+        return CpuBackend, ()
+
     @property
     def isa(self) -> str:
         """The instruction set in use: "avx512", "avx2" or "portable"."""
@@ -65,7 +69,9 @@ class CpuBackend:
     ) -> ProjectorPair:
         if support is not None:
             support = np.ascontiguousarray(support, bool)
-        return (RolledPair if geometry.roll_deg else UprightPair)(geometry, grid, support)
+        if geometry.roll_deg:
+            return RolledPair(geometry, grid, support)
+        return UprightPair(geometry, grid, support)
 
     def filter_rows(self, projections: Array, response: Floats) -> Array:
         result = np.empty(projections.shape, np.float32)

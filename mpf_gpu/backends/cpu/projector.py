@@ -39,34 +39,31 @@ class UprightPair:
             sheet_depth(geometry),
         )
 
-    def pack(self, projections: Array) -> Array:
-        """A copy."""
-        return np.array(projections, np.float32, order="C")
+    def pack(self, projections: Array, *, copy: bool = True) -> Array:
+        """The same values."""
+        return np.array(projections, np.float32, order="C", copy=copy or None)
 
     unpack = pack
 
     def forward(self, volume: Array, views: slice = slice(None)) -> Array:
-        """The line integrals of some views."""
+        """The line integrals, of some views or all."""
         _check_shape(volume, self.grid.shape)
         angles = self._angles[views]
         sinogram = np.zeros((len(angles), *self.geometry.detector_shape), np.float32)
         _cpu.project_forward(angles, self._lengths, self._support, volume, sinogram)
         return sinogram
 
-    def back(self, sinogram: Array) -> Array:
-        """The transpose of `forward`."""
-        volume = np.zeros(self.grid.shape, np.float32)
-        self.add_back(sinogram, volume)
+    def back(self, sinogram: Array, onto: Array | None = None, views: slice = slice(None)) -> Array:
+        """The transpose of `forward`, added to `onto` if that is given."""
+        angles = self._angles[views]
+        volume = np.zeros(self.grid.shape, np.float32) if onto is None else onto
+        _check_shape(sinogram, (len(angles), *self.geometry.detector_shape))
+        _check_shape(volume, self.grid.shape)
+        _cpu.project_back(angles, self._lengths, self._support, sinogram, volume)
         return volume
 
-    def add_back(self, sinogram: Array, volume: Array, views: slice = slice(None)) -> None:
-        """Add the back projection of some views to `volume`."""
-        angles = self._angles[views]
-        _check_shape(sinogram, (len(angles), *self.geometry.detector_shape))
-        _cpu.project_back(angles, self._lengths, self._support, sinogram, volume)
 
-
-class RolledPair(UprightPair):
+class RolledPair:
     """Projects on an upright panel of half the pitch, and reads the rolled pixels off it.
 
     Linear interpolation there spans about one real pixel, and exactly one as the roll goes to zero.
@@ -74,29 +71,33 @@ class RolledPair(UprightPair):
 
     def __init__(self, geometry: ConeBeam, grid: Grid, support: Array | None) -> None:
         fine, self._reading = _fine_panel(geometry)
-        super().__init__(fine, grid, support)
-        self._shape = geometry.projections_shape
+        self._upright = UprightPair(fine, grid, support)
+        self._shape, self._fine_shape = geometry.projections_shape, fine.detector_shape
+        self.pack = self.unpack = self._upright.pack
 
-    def forward(self, volume: Array, views: slice = slice(None)) -> Array:
-        """The line integrals of all views."""
+    def forward(self, volume: Array) -> Array:
+        """The line integrals."""
         sinogram = np.empty(self._shape, np.float32)
         for batch in self._batches():
-            for view, fine in zip(sinogram[batch], super().forward(volume, batch), strict=True):
+            for view, fine in zip(
+                sinogram[batch], self._upright.forward(volume, batch), strict=True
+            ):
                 view.ravel()[:] = self._reading @ fine.ravel()
         return sinogram
 
-    def add_back(self, sinogram: Array, volume: Array, views: slice = slice(None)) -> None:
-        """Add the back projection of all views to `volume`."""
+    def back(self, sinogram: Array, onto: Array | None = None) -> Array:
+        """The transpose of `forward`, added to `onto` if that is given."""
         _check_shape(sinogram, self._shape)
         spreading = self._reading.T
         for batch in self._batches():
-            fine = np.empty((len(sinogram[batch]), *self.geometry.detector_shape), np.float32)
+            fine = np.empty((len(sinogram[batch]), *self._fine_shape), np.float32)
             for view, rolled in zip(fine, sinogram[batch], strict=True):
                 view.ravel()[:] = spreading @ rolled.ravel()
-            super().add_back(fine, volume, batch)
+            onto = self._upright.back(fine, onto, batch)
+        return onto
 
     def _batches(self) -> Iterator[slice]:
-        step = math.ceil(_BATCH_RAYS / math.prod(self.geometry.detector_shape))
+        step = math.ceil(_BATCH_RAYS / math.prod(self._fine_shape))
         return (slice(start, start + step) for start in range(0, self._shape[0], step))
 
 
