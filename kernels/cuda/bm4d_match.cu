@@ -56,6 +56,21 @@ __device__ __forceinline__ void insert(int (&best)[kGroup], int key) {
   }
 }
 
+// The two planes of octant sums of the blocks that start in plane `z`, by the whole thread block.
+__device__ __forceinline__ void load_octants(const Volume& guide, int z, Range rows, Range columns,
+                                             float* octants) {
+  __syncthreads();
+#pragma unroll 1
+  for (int j = threadIdx.y; j < rows.count() + 2; j += kDown) {
+#pragma unroll 1
+    for (int i = threadIdx.x; i < columns.count() + 2; i += kAcross) {
+      octants[j * kRow + i] = guide.octant(z, rows.low + j, columns.low + i);
+      octants[kPlane + j * kRow + i] = guide.octant(z + 2, rows.low + j, columns.low + i);
+    }
+  }
+  __syncthreads();
+}
+
 // Every thread of the block must call this. Those with no `group` only help to load.
 template <bool Wiener>
 __device__ __forceinline__ void find_group(const Volume& guide, int search, int layer, int row,
@@ -67,11 +82,14 @@ __device__ __forceinline__ void find_group(const Volume& guide, int search, int 
   const int top = row - threadIdx.y, left = column - threadIdx.x;
   const Range rows(top, top + kDown - 1, guide.ny, search),
       columns(left, left + kAcross - 1, guide.nx, search);
+  const auto octant = [&](int j, int i, int o) {
+    return octants[(j - rows.low) * kRow + i - columns.low + octant_offset(o, kPlane / 2, kRow)];
+  };
 
+  load_octants(guide, z, rows, columns, octants);
   float reference[8];
 #pragma unroll
-  for (int o = 0; o < 8; ++o)
-    reference[o] = guide.octant(z + o / 4 * 2, y + (o & 2), x + o % 2 * 2);
+  for (int o = 0; o < 8; ++o) reference[o] = octant(y, x, o);
   int best[kGroup];
 #pragma unroll
   for (int place = 0; place < kGroup; ++place) best[place] = kNoKey;
@@ -79,15 +97,7 @@ __device__ __forceinline__ void find_group(const Volume& guide, int search, int 
   int candidates = 0;
   for (int k = zs.low; k <= zs.high; ++k) {
     if (!is_tried(k - z)) continue;
-    __syncthreads();
-    for (int j = threadIdx.y; j < rows.count() + 2; j += kDown) {
-#pragma unroll 1
-      for (int i = threadIdx.x; i < columns.count() + 2; i += kAcross) {
-        octants[j * kRow + i] = guide.octant(k, rows.low + j, columns.low + i);
-        octants[kPlane + j * kRow + i] = guide.octant(k + 2, rows.low + j, columns.low + i);
-      }
-    }
-    __syncthreads();
+    load_octants(guide, k, rows, columns, octants);
     if (!group) continue;
     for (int j = ys.low; j <= ys.high; ++j) {
       if (!is_tried(j - y)) continue;
@@ -95,11 +105,10 @@ __device__ __forceinline__ void find_group(const Volume& guide, int search, int 
       const float overlaps = overlap(k - z) + overlap(j - y);
 #pragma unroll 1
       for (int i = xs.low; i <= xs.high; ++i) {
-        const float* candidate = octants + (j - rows.low) * kRow + i - columns.low;
         float distance = 0;
 #pragma unroll
         for (int o = 0; o < 8; ++o) {
-          const float difference = candidate[octant_offset(o, kPlane / 2, kRow)] - reference[o];
+          const float difference = octant(j, i, o) - reference[o];
           distance += difference * difference;
         }
         const int bits = __float_as_int(cost<Wiener>(distance, overlaps + overlap(i - x)));
