@@ -6,6 +6,7 @@ from scipy import ndimage
 from mpf_gpu.backends import Backend
 from mpf_gpu.geometry import Array
 from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.operators.masks import grown
 from mpf_gpu.operators.sampling import sample
 from mpf_gpu.operators.smoothing import blurred
 
@@ -51,9 +52,9 @@ def host_level(backend: Backend, volume: Array, voxel_mm: float) -> float:
 def material_levels(backend: Backend, volume: Array, host: float, most: float) -> list[float]:
     """The host's level and those of the other materials under `most`, rising."""
     smooth = blurred(volume)
-    values, smoother = sample(backend, smooth, 50_000), sample(backend, blurred(smooth), 50_000)
+    values, beside = sample(backend, smooth, 50_000), sample(backend, grown(smooth), 50_000)
     # Edges would fill the gaps between the peaks.
-    values = values[(values > host / 4) & (values < most) & (abs(values - smoother) < 0.02 * host)]
+    values = values[(values > host / 4) & (values < most) & (beside - values < 0.06 * host)]
     levels, shares = _peaks(values) if values.size else (values, values)
     others = (shares > 0.02) & (np.abs(np.log(levels / host)) > 0.15)
     return sorted([host, *levels[others].tolist()])

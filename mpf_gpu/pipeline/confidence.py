@@ -13,7 +13,7 @@ from mpf_gpu.pipeline.first_look import Problem
 POOR = 0.5
 """Under this coverage, a pore may lose most of its contrast."""
 # So close to metal no pose helps, and a warning would always sound.
-_SKIN_VOXELS = 2
+_SKIN_VOXELS = 3
 _FEWEST_VOXELS = 27
 
 

@@ -88,7 +88,7 @@ def _weights(
     host = host_level(backend, volume, grid.voxel_mm)
     if host <= 0:
         raise InputError("The volume shows no material: none of its values is above zero.")
-    settings = weight_settings(settings, host)
+    settings = weight_settings(backend, settings, volume, host)
     frames = [Frame(pose, grid, own_grid(pose, grid)) for pose in poses]
     metal, solid = (volume > settings.number(name) for name in ("tau_metal", "tau_object"))
     alpha = settings.number("alpha")

@@ -4,15 +4,19 @@ from dataclasses import dataclass, field, replace
 from statistics import fmean
 from typing import Any
 
+import numpy as np
+
+from mpf_gpu.backends import Backend
 from mpf_gpu.fusion.data_term import DataTerm, measured_term
 from mpf_gpu.fusion.frame import Frame
 from mpf_gpu.fusion.pixel_weights import distortion_weights
 from mpf_gpu.geometry import Array, Pose
+from mpf_gpu.operators.sampling import sample
 from mpf_gpu.pipeline.first_look import FirstLook, Problem, averaged, say
 from mpf_gpu.pipeline.settings import Settings
 from mpf_gpu.pipeline.solve import Fusion, History
 
-TUNE = {"prec": 2.0, "den": 0.09}
+TUNE = {"prec": 6.5, "den": 0.055}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +67,18 @@ def _term(problem: Problem, look: FirstLook, k: int) -> DataTerm:
     return measured_term(problem.backend, problem.scans[k], frame, look.private[k])
 
 
-def weight_settings(settings: Settings, host: float) -> Settings:
-    """The settings, with the paper's for the pixel weights where none were given."""
-    return settings.with_defaults(alpha=20.0, tau_metal=3 * host, tau_object=host / 2)
+def weight_settings(backend: Backend, settings: Settings, first: Array, host: float) -> Settings:
+    """The settings, with those of the pixel weights worked out from a `first` volume."""
+    bright = sample(backend, first[first > 3 * host])
+    # At half of the metal's level, the mask leaves out the glare around it.
+    half = float(np.percentile(bright, 60)) / 2 if bright.size else 0.0
+    return settings.with_defaults(alpha=20.0, tau_metal=max(3 * host, half), tau_object=host / 2)
 
 
 def _weights(problem: Problem, look: FirstLook, settings: Settings) -> tuple[Settings, Array]:
     if not settings.method.startswith("pixel-"):
         return settings, say(problem)
-    settings = weight_settings(settings, look.host)
+    settings = weight_settings(problem.backend, settings, look.mean, look.host)
     weights = distortion_weights(
         problem.backend,
         look.mean > settings.number("tau_metal"),
@@ -86,7 +93,7 @@ def _weights(problem: Problem, look: FirstLook, settings: Settings) -> tuple[Set
 
 def _loop_settings(settings: Settings, look: FirstLook, stiffnesses: list[float]) -> Settings:
     return settings.with_defaults(
-        iterations=8,
+        iterations=6,
         tolerance=0.0 if settings.iterations else 2e-3,
         inner_iterations=2,
         sigma=(TUNE["prec"] * fmean(stiffnesses)) ** -0.5,

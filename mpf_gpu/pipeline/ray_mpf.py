@@ -17,7 +17,7 @@ from mpf_gpu.pipeline.ray_start import corrections, streak_free_start
 from mpf_gpu.pipeline.settings import Settings
 from mpf_gpu.pipeline.solve import SEARCH, Fusion
 
-TUNE = {"prec": 2.5, "den": 0.06, "noise": 1.0, "polish": 0.4, "it": 8}
+TUNE = {"prec": 3.0, "den": 0.04, "noise": 3.3, "polish": 0.4, "it": 8}
 DEBUG = {}
 
 
@@ -25,7 +25,7 @@ def metal_settings(settings: Settings, look: FirstLook) -> Settings:
     """The settings, with those that find the metal where none were given."""
     # Titanium in aluminium is at 2.5, and the densest plastics beside others are at 2.
     least = max(2.2 * look.host, look.host + 7 * look.noise)
-    return settings.with_defaults(alpha=10.0, tau_metal=least, tau_object=look.host / 2)
+    return settings.with_defaults(alpha=20.0, tau_metal=least, tau_object=look.host / 2)
 
 
 def first_metal(
@@ -77,6 +77,9 @@ def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
         beta=0.5,
         rho=0.9,
     )
+    # The rays' own weights now do most of the choosing, so the loop takes half of α.
+    backend.xp.sqrt(weights, out=weights)
+    weights /= weights.sum(axis=0)
     bound = partial(without_ringing, backend, look.host)
     fusion = Fusion("Fusing", terms, start.image, support, weights, settings, True, bound)
     volume, history = problem.solve(fusion)
