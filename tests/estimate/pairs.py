@@ -15,8 +15,8 @@ from tests.parts import PARTS, on_fixture, random_part, random_pose
 class Pair:
     """Two scans in random poses, the second at another magnification.
 
-    `other`, `mirrored`, `gain`, `view` and `shift_mm` change the second scan alone. `view` is the
-    share of its panel's rows and columns that is kept.
+    `part`, `seed`, `fixture`, `poses` and `beam` are of both scans, and the rest of the second
+    alone. `view` is the share of its panel's rows and columns that is kept.
     """
 
     part: Part
@@ -29,6 +29,9 @@ class Pair:
     fixture: str | None = None
     poses: tuple[Pose, Pose] | None = None
     beam: dict = field(default_factory=dict)
+    other_beam: dict = field(default_factory=dict)
+    zoom: float = 1 / 1.1
+    arc_deg: float = 360
 
     def placed(self):
         rng = np.random.default_rng(self.seed)
@@ -49,11 +52,14 @@ class Pair:
                 geometry = replace(
                     geometry,
                     source_object_mm=1.1 * geometry.source_object_mm,
+                    pixel_mm=geometry.pixel_mm / (1.1 * self.zoom),
+                    angles_deg=geometry.angles_deg[geometry.angles_deg < self.arc_deg],
                     detector_shape=[round(n * share) for share in self.view],
                 )
             geometry = replace(geometry, centre_px=centre_px(geometry), roll_deg=0.0)
             held = _held(part, pose, self.fixture)
-            rays = simulate_scan(held, geometry, pose, seed=self.seed + k, **self.beam).projections
+            beam = self.beam | (self.other_beam if k else {})
+            rays = simulate_scan(held, geometry, pose, seed=self.seed + k, **beam).projections
             if k:
                 rays = self.gain * (rays[:, ::-1] if self.mirrored else rays)
             scans.append(Scan(np.ascontiguousarray(rays), geometry, name=("a", "b")[k]))
@@ -98,7 +104,36 @@ _PINS = [cylinder("cu", (x, y, 0), (1.3, 1.3, 9)) for x in (-12, 12) for y in (-
 _STUDS = _ring(lambda at: cylinder("fe", at, (1.5, 1.5, 4)), 7, 15)
 _UPRIGHT = (Pose(), Pose.from_euler_deg((0, 90, 0)))
 
+_PLATE = Part(
+    (
+        box("filled", (0, 0, 0), (24, 17, 2)),
+        box("cu", (10, 5, 0.5), (4, 2, 0.7)),
+        box("cu", (-12, -8, -0.5), (2, 3, 0.7)),
+        cylinder("air", (-5, 9, 0), (2, 2, 2)),
+    )
+)
+_GAPS = [cylinder("air", (1, 0, z), (11, 8, 1)) for z in (-18, -14, -10, 12, 16)]
+_ROD = (
+    cylinder("al", (0, 0, 0), (5, 5, 30)),
+    box("air", (2, 0, 18), (1.5, 1.5, 4)),
+    pore((0, 2, -9), 1.6),
+)
+_CAN = (box("al", (0, 0, 0), (17, 13, 15)), box("air", (0, 0, 0), (16, 12, 14)))
+
 AWKWARD = {
+    "other beam": Pair(PARTS["flange"], 120, other_beam={"polychromatic": False}),
+    "much scatter": Pair(PARTS["aluminium"], 121, beam={"scatter": 0.15}),
+    "short scan": Pair(PARTS["touching-void"], 122, arc_deg=210),
+    "half the magnification": Pair(PARTS["housing"], 123, zoom=0.5),
+    "zoomed in on the inside": Pair(PARTS["two-plastics"], 124, zoom=2.5),
+    "plate, level then upright": Pair(_PLATE, 125, poses=_UPRIGHT, shift_mm=(1, 0.5, 0.3)),
+    "level gaps": Pair(
+        Part((cylinder("pmma", (0, 0, 0), (15, 12, 21)), *_GAPS, *_PORES[:2])), 126, poses=_UPRIGHT
+    ),
+    "rod": Pair(Part(_ROD), 127),
+    "thin walls": Pair(
+        Part((*_CAN, box("cu", (6, 3, -9), (3, 2, 4)), ball("al", (-8, -4, 5), 3))), 128
+    ),
     "low dose": Pair(PARTS["two-plastics"], 101, beam={"air_counts": 300}),
     "low dose, no metal": Pair(PARTS["no-metal"], 102, beam={"air_counts": 500}),
     "heavy streaks": Pair(replace(PARTS["flange"], density=3.0), 103),
@@ -119,17 +154,7 @@ AWKWARD = {
         Part((cylinder("pmma", (0, 0, 0), (21, 21, 10)), *_STUDS, pore((7, 2, 5), 1.7))), 117
     ),
     "steel": Pair(Part((box("fe", (0, 0, 0), (17, 11, 14)), *_PORES), 0.3), 118),
-    "plate": Pair(
-        Part(
-            (
-                box("filled", (0, 0, 0), (24, 17, 2)),
-                box("cu", (10, 5, 0.5), (4, 2, 0.7)),
-                box("cu", (-12, -8, -0.5), (2, 3, 0.7)),
-                cylinder("air", (-5, 9, 0), (2, 2, 2)),
-            )
-        ),
-        119,
-    ),
+    "plate": Pair(_PLATE, 119),
 }
 
 SYMMETRIC = {
@@ -146,6 +171,9 @@ MISMATCHED = {
     ),
     "an insert missing": Pair(
         PARTS["flange"], 305, other=_changed(PARTS["flange"], 2, material="pmma")
+    ),
+    "other pockets, no metal": Pair(
+        PARTS["no-metal"], 307, _changed(PARTS["no-metal"], 1, centre_mm=(-10, 5, 3))
     ),
     "a tenth smaller": Pair(PARTS["aluminium"], 306, other=PARTS["aluminium"].scaled(0.9)),
 }

@@ -26,9 +26,9 @@ from mpf_gpu.operators.masks import grown
 
 Flags = NDArray[np.bool_]
 
-SURE, LIKELY, FAINT = 1.0, 0.3, 0.12
-"""Shares of a look's doubt. No streak is larger than the first, and few than the second."""
-
+# Shares of a look's doubt. No streak is larger than the first, and few are than the second.
+_SURE, _LIKELY, _FAINT = 1.0, 0.3, 0.12
+_DECISIVE_VOXELS, _ODDS = 12, 4
 _WITNESSES_OF_A_KIND = 3000
 # In units of the host: what noise, cupping and another tube voltage may change.
 _MARGIN = 0.3
@@ -52,18 +52,26 @@ class Findings:
     denied: Singles
     confirmed: Singles
 
-    def lead(self, other: "Findings", level: float, outside: bool = False) -> float:
-        """The voxels that speak for this move against `other`, less four times those against."""
-        counted = self.voxels * (outside | self.within | other.within)
-        pro, con = (
-            counted[(a.confirmed > level) & (b.denied > level) & (outside | b.within)].sum()
-            for a, b in ((self, other), (other, self))
-        )
-        return float(pro - 4 * con)
+    def beats(self, other: "Findings", plainly: bool = False) -> bool:
+        """The surest evidence that decides either way has the say.
+
+        With `plainly`, faint evidence is left out, and so is any that a fixture may have given.
+        """
+        rounds = [(_SURE, False), (_LIKELY, False), (_FAINT, False), (_LIKELY, True)]
+        least = _DECISIVE_VOXELS * (2 if plainly else 1)
+        for level, outside in rounds[:2] if plainly else rounds:
+            pro, con = self._support(other, level, outside), other._support(self, level, outside)
+            if max(pro, con) > _ODDS * min(pro, con) + least:
+                return pro > con
+        return False
 
     def conflict(self, metal: bool) -> float:
         """The voxels of the part, of metal or not, that the scans surely disagree on."""
-        return float(self.voxels[(self.denied > SURE) & self.within & (self.metal == metal)].sum())
+        return float(self.voxels[(self.denied > _SURE) & self.within & (self.metal == metal)].sum())
+
+    def _support(self, other: "Findings", level: float, outside: bool) -> float:
+        told = (self.confirmed > level) & (other.denied > level) & (other.within | outside)
+        return float(self.voxels[told].sum())
 
 
 class Testimony:
@@ -80,7 +88,7 @@ class Testimony:
         # Streaks scale with the metal that throws them, and stay well under it.
         heart = np.maximum(0.6 * grown(small, 4), max(0.2 * float((small * seen).max()), 2.5))
         metal = values > doubled(np.where(seen, heart, np.inf))
-        slack = doubled(np.float32(FAINT) * doubt)
+        slack = doubled(np.float32(_FAINT) * doubt)
         low, high = values - slack, values + slack
         kinds = [
             metal,
@@ -112,8 +120,8 @@ class Testimony:
         confirmed = 2 * agreement * scale / theirs
         seen = theirs < _UNSEEN
         missing = (ceiling + np.minimum(theirs, own / 4) < 0.6 * own) & (value < 0.3 * own + 0.3)
-        denied[self.metal] = (2 * SURE * (missing & seen))[self.metal]
-        confirmed[self.metal] = (2 * SURE * ((value > own / 2) & seen))[self.metal]
+        denied[self.metal] = (2 * _SURE * (missing & seen))[self.metal]
+        confirmed[self.metal] = (2 * _SURE * ((value > own / 2) & seen))[self.metal]
         return self.within & (other.inside.values.take(roughly) > 0), denied, confirmed
 
 
@@ -127,6 +135,15 @@ def hear(fixed: Testimony, moving: Testimony, move: Floats) -> Findings:
         np.concatenate([side[1] for side in sides]),
         np.concatenate([side[2] for side in sides]),
     )
+
+
+def champion(heard: list[Findings], entrants: list[int]) -> int:
+    """The first entrant, unless a later one beats it."""
+    best = entrants[0]
+    for k in entrants[1:]:
+        if heard[k].beats(heard[best]):
+            best = k
+    return best
 
 
 def _enclosed(solid: Flags) -> Flags:

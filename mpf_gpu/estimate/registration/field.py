@@ -113,6 +113,11 @@ def inverted(moves: Floats) -> Floats:
     return np.concatenate([back, -back @ moves[..., 3:]], axis=-1)
 
 
+def is_proper(moves: Floats) -> NDArray[np.bool_]:
+    """Whether each move keeps the part's hand."""
+    return np.asarray(np.linalg.det(moves[..., :3]) > 0)
+
+
 def turning(turns: Floats, start: Floats, end: Floats) -> Floats:
     """The moves with these turns that take the point `start` to `end`."""
     return np.concatenate([turns, end[..., None] - turns @ start[..., None]], axis=-1)

@@ -36,6 +36,7 @@ class Survey:
     """
 
     scan: Scan
+    name: str
     host: float
     box: Grid
     value: Field
@@ -69,14 +70,14 @@ def survey(backend: Backend, scan: Scan, name: str) -> Survey:
     if box is None or host <= 0:
         raise InputError(f"{name} shows no part to register. Check its images and its geometry.")
     value, mask = (Field(backend.to_host(a), grid) for a in (volume / np.float32(host), seen))
-    return Survey(scan, host, cropped(grid, box), value, mask)
+    return Survey(scan, name, host, cropped(grid, box), value, mask)
 
 
 def look(backend: Backend, found: Survey, voxel_mm: float) -> Look:
     """Reconstruct the survey's box."""
     shape = np.array(found.box.shape) * found.box.voxel_mm / voxel_mm
     grid = Grid(4 * np.ceil(shape / 4 + 1), voxel_mm, found.box.centre_mm)
-    volume = _fdk(backend, found.scan, grid)
+    volume = _fdk(backend, found.scan, grid, views_a_column=1.5)
     volume /= np.float32(found.host)
     half = coarser(grid)
     seen = backend.asarray(_seen(backend, found.scan.geometry, half))
@@ -110,19 +111,19 @@ def _streaks(backend: Backend, found: Survey, volume: Array, grid: Grid) -> Arra
     return streaks * np.float32(scale / found.host)
 
 
-def _fdk(backend: Backend, scan: Scan, grid: Grid) -> Array:
-    thinning = _thinning(scan.geometry, grid.voxel_mm)
+def _fdk(backend: Backend, scan: Scan, grid: Grid, views_a_column: float = 1.0) -> Array:
+    thinning = _thinning(scan.geometry, grid.voxel_mm, views_a_column)
     projections, geometry = bin_projections(backend, scan.projections, scan.geometry, *thinning)
     return filtered_back_projection(backend, projections, geometry, grid)
 
 
-def _thinning(geometry: ConeBeam, voxel_mm: float) -> tuple[int, int]:
+def _thinning(geometry: ConeBeam, voxel_mm: float, views_a_column: float = 1.0) -> tuple[int, int]:
     """The binning and the step between views that leave enough for this voxel."""
     views, rows, cols = geometry.projections_shape
     factor = max(
         min(math.floor(voxel_mm / pixel_at_axis_mm(geometry) + 0.3), rows // 2, cols // 2), 1
     )
-    return factor, max(views * factor // max(cols, 32 * factor), 1)
+    return factor, max(int(views / views_a_column / max(cols / factor, 32)), 1)
 
 
 def _seen(backend: Backend, geometry: ConeBeam, grid: Grid) -> Array:

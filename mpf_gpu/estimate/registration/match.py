@@ -1,26 +1,32 @@
 """Lay one scan on another, and judge the result."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.estimate.registration.evidence import FAINT, LIKELY, SURE, Findings, Testimony, hear
-from mpf_gpu.estimate.registration.field import inverted
+from mpf_gpu.errors import InputError
+from mpf_gpu.estimate.registration.evidence import Findings, Testimony, champion, hear
+from mpf_gpu.estimate.registration.field import inverted, is_proper
 from mpf_gpu.estimate.registration.look import Look, Survey, look
 from mpf_gpu.estimate.registration.refine import refined
 from mpf_gpu.estimate.registration.search import Search
 from mpf_gpu.estimate.registration.sketch import Sketch
+from mpf_gpu.estimate.registration.wedge import alike
 from mpf_gpu.geometry.checks import Floats
 from mpf_gpu.geometry.cone_beam import pixel_at_axis_mm
 
 Objection = Literal["shape", "metal", "inside", "mirror"]
 
+# Voxels across the smaller part in the search, and at most across the larger.
 _SEARCH_VOXELS, _MOST_SEARCH_VOXELS = 88, 160
-_DECISIVE_VOXELS = 12
+# Pixels across the part at which the last refinement bins once more.
+_BINNINGS = (170, 500, 900)
 _MOST_RIVALS = 7
-DEBUG = []
+# A difference's gravity is 1 where it rules out one part, and is told to the user from here on.
+_WORTH_A_DOUBT = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +48,16 @@ class Match:
 
 
 def match(backend: Backend, first: Survey, second: Survey, hint: Floats | None = None) -> Match:
-    """Start from `hint` if there is one, and search everywhere if that leads to no good fit."""
+    """The pose that `hint` leads to is taken unless another is plainly better."""
     coarse, fine = _voxels_mm(first, second)
-    pair = _Pair(look(backend, first, coarse), look(backend, second, coarse))
-    found = pair.best(hint)
-    if found.sure and found.objection != "mirror" and abs(np.log(first.host / second.host)) > 0.15:
+    found = _Pair(backend, first, second, coarse).best(hint)
+    if found.objection and abs(math.log(first.host / second.host)) > 0.15:
         # The scans may not differ in gain, but in which material they see most of.
         host = min(first.host, second.host)
-        surveys = replace(first, host=host), replace(second, host=host)
-        other = _Pair(*(look(backend, survey, coarse) for survey in surveys))
-        if not (again := other.best(hint)).sure:
-            (first, second), found = surveys, again
+        level = replace(first, host=host), replace(second, host=host)
+        again = _Pair(backend, *level, coarse).best(hint)
+        if (again.sure, bool(again.objection)) < (found.sure, True):
+            (first, second), found = level, again
     if fine < 0.75 * coarse and not found.sure:
         found = _closer(look(backend, first, fine), look(backend, second, fine), found)
     return found
@@ -63,78 +68,86 @@ def _voxels_mm(first: Survey, second: Survey) -> tuple[float, float]:
     pixel = max(pixel_at_axis_mm(survey.scan.geometry) for survey in (first, second))
     small, large = sorted(float(np.cbrt(s.box.size)) * s.box.voxel_mm for s in (first, second))
     coarse = max(pixel, small / _SEARCH_VOXELS, large / _MOST_SEARCH_VOXELS)
-    binning = 1 + sum(large / pixel > across for across in (170, 500, 900))
-    return coarse, pixel * binning
+    return coarse, pixel * (1 + sum(large / pixel > across for across in _BINNINGS))
 
 
 class _Pair:
-    def __init__(self, first: Look, second: Look) -> None:
-        looks, sketches = [first, second], [Sketch(first), Sketch(second)]
+    """Two scans at the search's voxel. Inside, the one that shows less comes first."""
+
+    def __init__(self, backend: Backend, first: Survey, second: Survey, voxel_mm: float) -> None:
+        looks = [look(backend, survey, voxel_mm) for survey in (first, second)]
+        sketches = [Sketch(one) for one in looks]
+        for survey, sketch in zip((first, second), sketches, strict=True):
+            if sketch.is_blank:
+                raise InputError(
+                    f"{survey.name} shows too little of the part to find a pose from. Give each "
+                    "scan's pose, or use less binning."
+                )
         self.swapped = sketches[1].volume_mm3 < 0.9 * sketches[0].volume_mm3
         if self.swapped:
             looks, sketches = looks[::-1], sketches[::-1]
-        self.looks, self.search = looks, Search(*sketches)
-        self.testimonies = [Testimony(one) for one in looks]
+        self.looks, self.search = (looks[0], looks[1]), Search(*sketches)
+        self.testimonies = Testimony(looks[0]), Testimony(looks[1])
 
     def best(self, hint: Floats | None) -> Match:
-        """The first try that raises no objection, or else the widest."""
-        if hint is not None:
-            found = self._judged(self.search.near(self._turned(hint))[:1])
-        if hint is None or found.objection:
-            found = self._judged(self.search.candidates())
+        """Search quickly, and again more widely unless that gives a close fit."""
+        hinted = None if hint is None else self.search.near(self._turned(hint))
+        found = self._judged(self.search.candidates(), hinted)
         if found.objection or found.fit < 0.8:
-            found = self._judged(self.search.candidates(thorough=True))
+            found = self._judged(self.search.candidates(thorough=True), hinted)
         rivals = [self._turned(rival) for rival in found.rivals]
         return replace(found, move=self._turned(found.move), rivals=rivals)
 
     def _turned(self, move: Floats) -> Floats:
         return inverted(move) if self.swapped else move
 
-    def _judged(self, moves: Floats) -> Match:
-        fits = self.search.fit(moves)
-        heard = [hear(*self.testimonies, move) for move in moves]
-        hands = np.linalg.det(moves[:, :, :3]) > 0
+    def _judged(self, moves: Floats, hinted: Floats | None) -> Match:
+        moves = moves if hinted is None else np.concatenate([moves, hinted[None]])
+        fits, heard = self.search.fit(moves), [hear(*self.testimonies, move) for move in moves]
+        # A fixture can fit better than the part does, so moves of a much worse fit have a say too.
         proper, mirrors = (
-            [int(k) for k in np.flatnonzero(side) if fits[k] >= fits[side].max() - 0.4]
-            for side in (hands, ~hands)
+            np.flatnonzero(hand & (fits > fits[hand].max() - 0.4)).tolist()
+            for hand in (is_proper(moves), ~is_proper(moves))
         )
-        best = _champion(heard, proper)
+        best = champion(heard, proper)
+        if hinted is not None and not heard[best].beats(heard[-1], plainly=True):
+            if fits[-1] > fits[best] - 0.1 or heard[-1].beats(heard[best]):
+                best, proper = -1, []
         move = refined(*self.looks, moves[best])
-        heard[best] = hear(*self.testimonies, move)
-        fit = float(np.clip(self.search.fit(move), 0, 1))
-        objection, sure = self._objection(move, heard[best])
-        if mirrors:
-            k = _champion(heard, mirrors)
-            lead = max(heard[k].lead(heard[best], level) for level in (SURE, LIKELY))
-            DEBUG.append(f"mirror {lead:.0f} {heard[k].lead(heard[best], FAINT):.0f}")
-            if _beats(heard[k], heard[best]) or (sure and fits[k] > fit):
-                if not self._objection(moves[k], heard[k])[1]:
-                    objection, sure = "mirror", sure or lead > 2 * _DECISIVE_VOXELS
+        ours, fit = hear(*self.testimonies, move), float(np.clip(self.search.fit(move), 0, 1))
+        objection, sure = self._objection(move, ours)
+        k = champion(heard, mirrors)
+        if (sure or heard[k].beats(ours)) and not self._objection(moves[k], heard[k])[1]:
+            objection, sure = "mirror", sure or heard[k].beats(ours, plainly=True)
         rivals = [
             moves[k]
             for k in proper
-            if self.search.apart(moves[k], move) > 3
-            and fits[k] > fit - 0.05
-            and not _beats(heard[best], heard[k])
+            if fits[k] > fit - 0.05
+            and self.search.apart(moves[k], move) > 3
+            and not ours.beats(heard[k])
         ]
         return Match(move, fit, rivals[:_MOST_RIVALS], objection, sure)
 
     def _objection(self, move: Floats, heard: Findings) -> tuple[Objection | None, bool]:
         """The gravest difference under this move, and whether it rules out one part."""
-        skin = self.search.shared_skin(move)
-        part = self.search.fixed.volume_mm3 / self.looks[0].value.grid.voxel_mm ** 3
-        metal = float(heard.voxels[heard.metal].sum())
-        # Each is 1 at the line between a doubt and a refusal.
-        gravity: dict[Objection, float] = {
-            "shape": max((1 - skin) / 0.55, (1 - float(self.search.fit(move))) / 0.6) ** 3,
-            "metal": heard.conflict(metal=True) / (30 + 0.02 * metal),
-            "inside": heard.conflict(metal=False) / (100 + 0.005 * part),
-        }
-        DEBUG.append(f"skin {skin:.2f} " + " ".join(f"{v:.2f}" for v in gravity.values()))
+        skin, fit = self.search.shared_skin(move), float(self.search.fit(move))
+        shape = max((1 - skin) / 0.55, (1 - fit) / 0.6) ** 3
+        if shape > 1:
+            return "shape", True
+        inner = self._gravities(heard)
+        if inner.max() > _WORTH_A_DOUBT:
+            # The cone may have hidden a level gap or sheet from one of the scans.
+            fixed, moving = (Testimony(one) for one in alike(*self.looks, move))
+            inner = np.minimum(inner, self._gravities(hear(fixed, moving, move)))
+        gravity: dict[Objection, float] = {"shape": shape, "metal": inner[0], "inside": inner[1]}
         worst = max(gravity, key=gravity.__getitem__)
-        if gravity["shape"] > 1:
-            worst = "shape"
-        return (worst if gravity[worst] > 0.35 else None), gravity[worst] > 1
+        return (worst if gravity[worst] > _WORTH_A_DOUBT else None), bool(gravity[worst] > 1)
+
+    def _gravities(self, heard: Findings) -> Floats:
+        """Of the conflicts in the metal, and of those in the rest of the part."""
+        part = self.search.fixed.volume_mm3 / self.looks[0].value.grid.voxel_mm ** 3
+        allowed = 30 + 0.02 * float(heard.voxels[heard.metal].sum()), 100 + 0.005 * part
+        return np.array([heard.conflict(metal=True), heard.conflict(metal=False)]) / allowed
 
 
 def _closer(first: Look, second: Look, found: Match) -> Match:
@@ -144,25 +157,6 @@ def _closer(first: Look, second: Look, found: Match) -> Match:
         return replace(found, move=moves[0])
     testimonies = Testimony(first), Testimony(second)
     heard = [hear(*testimonies, move) for move in moves]
-    best = _champion(heard, list(range(len(moves))))
-    rivals = [m for k, m in enumerate(moves) if k != best and not _beats(heard[best], heard[k])]
+    best = champion(heard, list(range(len(moves))))
+    rivals = [m for k, m in enumerate(moves) if k != best and not heard[best].beats(heard[k])]
     return replace(found, move=moves[best], rivals=rivals)
-
-
-def _champion(heard: list[Findings], entrants: list[int]) -> int:
-    """The first entrant, unless a later one beats it."""
-    best = entrants[0]
-    for k in entrants[1:]:
-        if _beats(heard[k], heard[best]):
-            best = k
-    return best
-
-
-def _beats(ours: Findings, theirs: Findings) -> bool:
-    """The surest evidence that decides either way has the say. A fixture may sway the last."""
-    for level, outside in ((SURE, False), (LIKELY, False), (FAINT, False), (LIKELY, True)):
-        if ours.lead(theirs, level, outside) > _DECISIVE_VOXELS:
-            return True
-        if theirs.lead(ours, level, outside) > _DECISIVE_VOXELS:
-            break
-    return False

@@ -22,36 +22,34 @@ from mpf_gpu.estimate.registration.look import Look
 from mpf_gpu.estimate.registration.wedge import alike
 from mpf_gpu.geometry.checks import Floats
 
-_BLOCK = 5
-# In units of the host: the faintest slope a voxel that is an edge, and the most that one is worth.
-_FAINT, _STEEP = 0.06, 0.3
-_ROUNDS, _SETTLED_VOXELS = 8, 0.03
-P = dict(
-    n=20000,
-    d=30,
-    h=1,
-    lin=0,
-    floor=0.03,
-    ks=0.003,
-    kd=0.003,
-    kr=0.1,
-    km=0.3,
-    c=2.5,
-    prior=1e-3,
-    mw=1,
-    block=5,
-)
+_POINTS, _ROUNDS = 20_000, 10
+# In voxels: the step along a profile, a block of neighbours, the least error of an edge's place,
+# and a change of pose that no longer matters.
+_PACE, _BLOCK, _FLOOR, _SETTLED = 0.8, 5, 0.03, 0.012
+# In units of the host: the faintest slope a voxel that is an edge, the most that one is worth,
+# the least sharpness, and the noise in it.
+_FAINT, _STEEP, _BLUNT, _NOISE = 0.06, 0.3, 0.015, 0.012
+# The share of a look's doubt that disturbs a profile.
+_STREAKS = 0.025
 
 
 def refined(fixed: Look, moving: Look, move: Floats) -> Floats:
     """The best move within about a voxel of `move`."""
     fixed, moving = alike(fixed, moving, move)
     edges = _Edges(fixed)
-    for _ in range(_ROUNDS if edges.blocks.size else 0):
-        step = edges.step(moving, move)
+    asked = step = np.zeros(6)
+    for count in range(_ROUNDS):
+        last, asked = asked, edges.step(moving, move)
+        if count > 1:
+            # Streaks pass for edges and hold the pose back. The last step shows by how much.
+            along = step / np.linalg.norm(step)
+            answered = np.clip((last - asked) @ along / np.linalg.norm(step), 0.2, 1)
+            step = asked + along * (asked @ along) * (1 / answered - 1)
+        else:
+            step = asked
         turn = Rotation.from_rotvec(step[:3] / edges.radius_mm).as_matrix()
         move = chained(move, turning(turn, edges.centre, edges.centre + step[3:]))
-        if np.abs(step).max() < _SETTLED_VOXELS * edges.voxel_mm:
+        if np.abs(step).max() < _SETTLED * edges.voxel_mm:
             break
     return move
 
@@ -64,19 +62,18 @@ class _Edges:
         self.voxel_mm, self.centre = grid.voxel_mm, np.array(grid.centre_mm)
         self.radius_mm = max(grid.shape) * grid.voxel_mm / 2
         worth = np.minimum(value.steepness(), np.float32(_STEEP)) - np.float32(_FAINT)
-        worth *= doubled(look.seen.values / (1 + np.square(look.doubt.values / P["d"])))
-        offsets = drawn(worth, P["n"])
+        worth *= doubled(look.seen.values / (1 + np.square(look.doubt.values / 4)))
+        offsets = drawn(worth, _POINTS)
         points, slopes = value.points(offsets), value.slopes(offsets)
         normals = slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-20)
         place, sharpness = _locate(value, points, normals)
-        kept = np.flatnonzero((np.abs(place) < 0.7) & (sharpness > 0.015))
+        kept = np.flatnonzero((np.abs(place) < 0.7) & (sharpness > _BLUNT))
         self.normals = normals[:, kept]
         self.points = points[:, kept] + self.normals * place[kept] * np.float32(grid.voxel_mm)
         self.place, self.sharpness = _locate(value, self.points, self.normals)
-        self.sharpness = np.maximum(self.sharpness, 1e-3)
         self.doubts = look.doubt.near(self.points)
         self.dense = value.near(self.points) > 1.5
-        blocks = np.array(np.unravel_index(offsets[kept], grid.shape)) // P["block"]
+        blocks = np.array(np.unravel_index(offsets[kept], grid.shape)) // _BLOCK
         flat = np.ravel_multi_index(tuple(blocks), grid.shape)
         self.blocks = np.unique(flat, return_inverse=True)[1]
         self.counts = np.bincount(self.blocks)[self.blocks]
@@ -88,69 +85,65 @@ class _Edges:
         there, normals = moved(move, self.points), move[:, :3].astype(np.float32) @ self.normals
         place, sharpness = _locate(other.value, there, normals)
         gaps = (place - self.place).astype(np.float64)
-        weights = other.seen.near(there) * (sharpness > 0.008) * np.where(self.dense, P["mw"], 1)
-        if not weights.any():
+        found = (other.seen.near(there) > 0) & (sharpness > _BLUNT / 2)
+        close = found & (np.abs(gaps) < 0.5)
+        if close.sum() < 20:
             return np.zeros(6)
-        weaker = np.minimum(sharpness, self.sharpness)
+        # An edge that is much sharper or blunter than its match has met a streak.
         unlike = np.log(sharpness / self.sharpness)
-        unlike -= np.median(unlike[weights > 0])
+        weights = found / (1 + np.square(np.square(2 * (unlike - np.median(unlike[close])))))
         doubt = np.square(self.doubts) + np.square(other.doubt.near(there))
-        noise = (
-            P["floor"] ** 2
-            + (P["ks"] ** 2 + P["kd"] ** 2 * doubt) / weaker**2
-            + P["kr"] ** 2 * self._block_sum(unlike**2) / self.counts
-        )
+        noise = (_NOISE**2 + _STREAKS**2 * doubt) / np.minimum(sharpness, self.sharpness) ** 2
         # Blur and hardening swell a shape, by an amount that varies with each scan's axis.
         swelling = [self.dense, ~self.dense, self.normals[2] ** 2, normals[2] ** 2]
         jacobian, solution = np.vstack([self.rigid, *swelling]), np.zeros(10)
         for _ in range(2):
-            square = np.square(gaps - np.einsum("i,in->n", solution, jacobian))
-            # A block of few points agrees by chance, so it starts from the usual misfit.
-            misfit = (self._block_sum(square) + 6 * np.median(square)) / (self.counts + 1)
-            solution = _robust_fit(jacobian, gaps, weights, noise + P["km"] * misfit, solution)
+            variance = _FLOOR**2 + noise + 0.6 * self._scatter(gaps - _times(solution, jacobian))
+            solution = _robust_fit(jacobian, gaps, weights, variance, solution)
         return solution[:6] * self.voxel_mm
 
-    def _block_sum(self, values: Floats | Singles) -> Floats:
-        return np.asarray(np.bincount(self.blocks, values)[self.blocks], np.float64)
+    def _scatter(self, gaps: Floats) -> Floats:
+        """The variance in each point's block. Few points agree by chance, so it starts as usual."""
+        square = np.square(gaps - np.bincount(self.blocks, gaps)[self.blocks] / (self.counts + 1))
+        total = np.bincount(self.blocks, square)[self.blocks] + 6 * np.median(square)
+        return np.asarray(total / (self.counts + 1))
 
 
 def _locate(value: Field, points: Singles, normals: Singles) -> tuple[Singles, Singles]:
     """How many voxels along each normal the rise is steepest, and how sharply it peaks there."""
-    h = P["h"]
-    along = (np.arange(4, dtype=np.float32)[:, None] - 1.5) * np.float32(h * value.grid.voxel_mm)
-    profile = (value.at if P["lin"] else value.smoothly_at)(
-        (points[:, None] + normals[:, None] * along).reshape(3, -1)
-    )
+    along = (np.arange(4, dtype=np.float32)[:, None] - 1.5) * (_PACE * value.grid.voxel_mm)
+    profile = value.smoothly_at((points[:, None] + normals[:, None] * along).reshape(3, -1))
     before, middle, after = np.diff(profile.reshape(4, -1), axis=0)
     sharpness = np.maximum(2 * middle - before - after, 1e-3)
-    return np.clip(h * (after - before) / (2 * sharpness), -1, 1), sharpness
+    return np.clip(_PACE * (after - before) / (2 * sharpness), -1, 1), sharpness
 
 
 def _robust_fit(
     jacobian: Floats, gaps: Floats, weights: Floats, variance: Floats, start: Floats
 ) -> Floats:
-    """Cauchy's loss. The sums are by `einsum`, since BLAS may split them by its threads."""
-    width = P["c"] ** 2 * variance
+    """The least of Cauchy's loss, which gives up on gaps beyond four deviations."""
+    width = 16 * variance
     weights = weights / (weights / width).sum()
     # A part that can slide or spin along itself stays where it is.
-    spring = np.array([1e-5] * 8 + [P["prior"]] * 2)
+    spring = np.array([2e-6] * 8 + [3e-4] * 2)
+    stiffness = weights / (width + np.square(_times(start, jacobian) - gaps))
+    curvature = np.einsum("in,jn->ij", jacobian * stiffness, jacobian) + np.diag(spring)
+    # In these coordinates the cost is nearly round, and a few steps settle it.
+    axes = np.linalg.inv(np.linalg.cholesky(curvature)).T
 
-    def cost(x: Floats) -> tuple[float, Floats]:
-        residual = np.einsum("i,in->n", x, jacobian) - gaps
+    def cost(y: Floats) -> tuple[float, Floats]:
+        x = start + axes @ y
+        residual = _times(x, jacobian) - gaps
         loss = (weights * np.log1p(residual**2 / width)).sum() + (spring * x * x).sum()
         pull = np.einsum("in,n->i", jacobian, weights * residual / (width + residual**2))
-        return loss / 2, pull + spring * x
-
-    residual = np.einsum("i,in->n", start, jacobian) - gaps
-    curvature = np.einsum("in,jn->ij", jacobian * (weights / (width + residual**2)), jacobian)
-    # In these coordinates the cost is nearly round, and a few steps settle it.
-    shape = np.linalg.inv(np.linalg.cholesky(curvature + np.diag(spring))).T
-
-    def rounded(y: Floats) -> tuple[float, Floats]:
-        loss, slope = cost(start + shape @ y)
-        return loss, slope @ shape
+        return loss / 2, (pull + spring * x) @ axes
 
     found = optimize.minimize(
-        rounded, np.zeros_like(start), jac=True, method="BFGS", options={"gtol": 2e-4, "maxiter": 8}
+        cost, np.zeros_like(start), jac=True, method="BFGS", options={"gtol": 5e-5, "maxiter": 8}
     )
-    return np.asarray(start + shape @ found.x)
+    return np.asarray(start + axes @ found.x)
+
+
+def _times(row: Floats, matrix: Floats) -> Floats:
+    """Long sums go by `einsum`, since BLAS may round by its number of threads."""
+    return np.asarray(np.einsum("i,in->n", row, matrix))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpf_gpu.estimate.registration.field import drawn, inverted, moved, turning
+from mpf_gpu.estimate.registration.field import drawn, inverted, is_proper, moved, turning
 from mpf_gpu.estimate.registration.sketch import Probe, Sketch, moments
 from mpf_gpu.estimate.registration.starts import from_landmarks, spread_turns
 from mpf_gpu.geometry.checks import Floats
@@ -14,8 +14,8 @@ class Search:
     def __init__(self, fixed: Sketch, moving: Sketch) -> None:
         self.fixed, self.moving = fixed, moving
         self.rough = Probe(fixed.outline, 120, fixed.centre)
-        self.quick = Probe(fixed.detail, 300, fixed.centre)
-        self.close = Probe(fixed.detail, 1200, fixed.centre)
+        self.quick = Probe(fixed.detail, 240, fixed.centre, fixed.landmarks)
+        self.close = Probe(fixed.detail, 900, fixed.centre, fixed.landmarks)
         band = fixed.detail.image
         offsets = drawn(np.abs(band.values) * fixed.detail.trust.values, 1500)
         self.points, self.values = band.points(offsets), band.values.ravel()[offsets]
@@ -27,7 +27,7 @@ class Search:
         marked = from_landmarks(fixed, moving)
         pool = [
             self._drawn_in(turning(turns, fixed.centre, moving.centre)),
-            self._best(marked, self._landmark_fit(marked), 40),
+            self._best(marked, self._landmark_fit(marked), 20),
         ]
         if thorough:
             for shift in (
@@ -43,9 +43,9 @@ class Search:
             turns = moves[0, :, :3] @ axes @ spread_turns() @ axes.T
             again = self._drawn_in(turning(turns, centre, end))
             moves = self._narrowed(np.concatenate([moves, again]))
-        return self.settled(moves)
+        return self._settled(moves)
 
-    def settled(self, moves: Floats) -> Floats:
+    def _settled(self, moves: Floats) -> Floats:
         """After the last steps, the best first."""
         moves = self.close.descend(self.moving.detail, moves, 4)
         return self._best(moves, self.fit(moves), len(moves))
@@ -55,7 +55,7 @@ class Search:
         moves = np.concatenate(
             [move[None], self.rough.descend(self.moving.outline, move[None], 10)]
         )
-        return self.settled(self.quick.descend(self.moving.detail, moves, 8))
+        return self._settled(self.quick.descend(self.moving.detail, moves, 8))[0]
 
     def fit(self, moves: Floats) -> Floats:
         """The correlation of the detail, less a little for what the other scan did not see."""
@@ -77,7 +77,10 @@ class Search:
         other = self.moving.material.at(there)
         trust = self.fixed.detail.trust.values.take(offsets) * self.moving.detail.trust.near(there)
         trust *= np.abs(np.minimum(own, other) - 0.45) < 0.25
-        return float(trust[np.abs(own - other) < 0.3].sum() / (trust.sum() + 1e-20))
+        # A scan of the inside alone shows next to no surface, and no difference in it.
+        return 1 - float(
+            trust[np.abs(own - other) > 0.3].sum() / (trust.sum() + offsets.size / 30 + 1)
+        )
 
     def apart(self, moves: Floats, move: Floats) -> Floats:
         """How far each of `moves` puts the part from where `move` does, in voxels of the detail."""
@@ -88,7 +91,7 @@ class Search:
 
     def _drawn_in(self, moves: Floats) -> Floats:
         outline = self.moving.outline
-        for steps, kept in ((4, 160), (5, 100)):
+        for steps, kept in ((4, 80), (5, 50)):
             moves = self.rough.descend(outline, moves, steps)
             moves = self._best(moves, -self.rough.misfit(outline, moves), kept)
         return moves
@@ -96,7 +99,7 @@ class Search:
     def _narrowed(self, moves: Floats) -> Floats:
         moves = self.quick.descend(self.moving.detail, moves, 4)
         score = self._landmark_fit(moves) / 4 - self.quick.misfit(self.moving.detail, moves)
-        return self._best(moves, score, 20)
+        return self._best(moves, score, 12)
 
     def _landmark_fit(self, moves: Floats) -> Floats:
         """From 0 to 1, how much of each side's landmarks the other side shows."""
@@ -111,11 +114,15 @@ class Search:
         return total
 
     def _best(self, moves: Floats, scores: Floats, count: int) -> Floats:
-        """The best that differ from each other, in order."""
+        """The best that differ from each other, in order: up to `count` of each hand."""
         left, kept = moves[np.argsort(-scores, kind="stable")], []
-        while len(left) and len(kept) < count:
+        hands, room = is_proper(left), {True: count, False: count}
+        while len(left):
             kept.append(left[0])
-            left = left[self.apart(left, left[0]) > 1.2]
+            room[bool(hands[0])] -= 1
+            apart = self.apart(left, left[0]) > 1.2 if room[bool(hands[0])] else False
+            others = apart | (hands != hands[0])
+            left, hands = left[others], hands[others]
         return np.array(kept).reshape(-1, 3, 4)
 
     def _shared_moments(self, move: Floats) -> tuple[Floats, Floats]:

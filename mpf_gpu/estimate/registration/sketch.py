@@ -59,6 +59,7 @@ class Sketch:
         self.volume_mm3 = float(mass.sum()) * grid.voxel_mm**3
         self.material = Field(material, grid)
         self.centre, self.axes = moments(points, mass)
+        self.is_blank = offsets.size < 8 or not (self.outline.trust.values > 0.01).any()
         self.landmarks, self.signs = _landmarks(self.detail, doubt)
 
 
@@ -82,10 +83,18 @@ def moments(points: Singles, mass: Singles) -> tuple[Floats, Floats]:
 class Probe:
     """Points of one layer, which many moves at once lay on another."""
 
-    def __init__(self, layer: Layer, count: int, centre: Floats) -> None:
+    def __init__(
+        self, layer: Layer, count: int, centre: Floats, marks: Singles | None = None
+    ) -> None:
         image = layer.image
         steepness = image.steepness()
-        offsets = drawn(np.square(steepness) * layer.trust.values, count)
+        worth = np.square(steepness) * layer.trust.values
+        offsets = drawn(worth, count)
+        if marks is not None and marks.size:
+            # On a round body, all the grip is in a few small features.
+            near = np.zeros(worth.shape, bool)
+            near.ravel()[image.offsets(marks)] = True
+            offsets = np.concatenate([offsets, drawn(worth * grown(near, 2), count // 3)])
         self.points, self.values = image.points(offsets), image.values.ravel()[offsets]
         self.centre, self.voxel_mm = centre, image.grid.voxel_mm
         arms, slopes = self.points - centre[:, None], image.slopes(offsets)
@@ -116,7 +125,9 @@ class Probe:
         residual = other.image.at(there) - self.values
         weights = other.trust.near(there) / (1 + np.square(residual / (2 * self.outlier)))
         curvature = np.einsum("cn,kn->ck", weights, self.products).reshape(-1, 6, 6)
-        damping = 2e-3 * np.trace(curvature, axis1=1, axis2=2)[:, None, None] + 1e-20
+        damping = (2e-3 if len(self.values) < 200 else 1e-4) * np.trace(
+            curvature, axis1=1, axis2=2
+        )[:, None, None] + 1e-20
         pull = np.einsum("cn,kn->ck", weights * residual, self.jacobian)
         step = -np.linalg.solve(curvature + damping * np.eye(6), pull[..., None])[..., 0]
         step /= np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / (2 * self.voxel_mm), 1)
