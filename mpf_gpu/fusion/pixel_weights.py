@@ -65,7 +65,7 @@ def say_of_poses(
     xp.clip(seen, 0, None, out=seen)
     if weights is not None:
         # The floor keeps a pose that metal has silenced, where it is the only one with data.
-        seen *= weights + 1e-12
+        seen *= weights + np.float32(1e-12)
     seen /= seen.sum(axis=0)
     return seen
 
