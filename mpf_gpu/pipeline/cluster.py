@@ -39,7 +39,7 @@ def connected(address: str) -> Iterator[Any]:
     except ImportError:
         raise InputError('--scheduler needs Dask. Run pip install "mpf-gpu[dask]".') from None
     try:
-        client = Client(address, timeout=_CONNECT_S, set_as_default=False)  # type: ignore[no-untyped-call]
+        client = Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address!r} ({error}). Give the address that "

@@ -3,6 +3,9 @@
 The counts are those of the arrays that each stage holds. `benchmarks.memory` checks them.
 """
 
+import math
+
+from mpf_gpu.backends.bm4d import TILE
 from mpf_gpu.pipeline.settings import Settings
 from mpf_gpu.pipeline.sizes import Sizes
 from mpf_gpu.pipeline.worker import Needs
@@ -49,6 +52,12 @@ def _kept(own: float, shadow: float) -> float:
 def least_bytes(sizes: Sizes) -> float:
     """With less than what one projection reads and writes, the disk would set the pace."""
     return max(max(sizes.own) + max(sizes.shadows), sizes.result)
+
+
+def least_on_card(sizes: Sizes) -> float:
+    """The denoiser's thinnest slab with its halos, coming and going, and its matches."""
+    plane = 4 * math.cbrt(sizes.common / 4) ** 2
+    return 3 * min(3 * TILE * plane, sizes.common)
 
 
 def checkpoint_bytes(sizes: Sizes, method: str) -> float:

@@ -137,8 +137,15 @@ class Plan:
         if self.budget < least:
             has = "--memory allows" if self.budget == self.resources.memory else "this machine has"
             return (
-                f"The run needs {size_text(least)} of memory even if it spills to disk, and {has} "
-                f"{size_text(self.budget)}."
+                f"The run needs {size_text(least)} of memory even if it spills to disk, with the "
+                f"process's own {size_text(self.held)}, and {has} {size_text(self.budget)}."
+            )
+        if self.card_free is not None and self.card_free < (
+            least := needs.least_on_card(self.sizes)
+        ):
+            return (
+                f"The run needs {size_text(least)} on the GPU even in pieces, and it has "
+                f"{size_text(self.card_free)} free."
             )
         return self._lack_of_disk()
 

@@ -34,6 +34,8 @@ def test_a_run_too_large_for_the_card_is_streamed_through_it(machine):
     assert any("bm4d" in kernel for kernel in machine.launches)
     assert streamed.settings["device"] == "cuda:1"
     assert distance(streamed.volume, whole.volume) < 1e-3
+    with pytest.raises(mpf.InputError, match=r"on the GPU even in pieces.*would fit"):
+        mpf.reconstruct(scans_of(24), simulate.fitting_grid(PART, 200), device="cuda:1")
 
 
 def test_a_checkpoint_on_a_card_resumes_to_the_bit_and_on_the_cpu(machine, tmp_path, monkeypatch):

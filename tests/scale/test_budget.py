@@ -14,6 +14,8 @@ from mpf_gpu.backends.cpu import memory
 from mpf_gpu.backends.cpu.machine import control_groups
 from mpf_gpu.pipeline import plan
 
+pytestmark = pytest.mark.filterwarnings("ignore::mpf_gpu.DataWarning")
+
 MB = 10**6
 
 THRICE_THE_ROOM = """

@@ -74,11 +74,10 @@ def test_each_scan_stays_on_its_worker_and_the_volume_is_the_local_one(
     assert not any(client.run(agents_held).values())
 
 
-@pytest.mark.parametrize("on_disk", [False, True])
-def test_a_killed_worker_costs_one_iteration_and_no_bits(
-    client, scans, local, tmp_path, every_iteration, on_disk
+def test_a_worker_killed_between_calls_costs_one_iteration_and_no_bits(
+    client, scans, local, every_iteration
 ):
-    steps, victim = [], sorted(client.run(os.getpid).values())[on_disk]
+    steps, victim = [], min(client.run(os.getpid).values())
 
     def progress(stage, done, total):
         if stage == "Fusing":
@@ -86,11 +85,37 @@ def test_a_killed_worker_costs_one_iteration_and_no_bits(
             if steps == [0, 1, 2, 3]:
                 os.kill(victim, signal.SIGKILL)
 
-    folder = tmp_path if on_disk else None
     with pytest.warns(mpf.DataWarning, match="worker .* was lost"):
-        result = mpf.reconstruct(scans, **RUN, client=client, checkpoints=folder, progress=progress)
+        result = mpf.reconstruct(scans, **RUN, client=client, progress=progress)
     np.testing.assert_array_equal(result.volume, local.volume)
     assert steps == [0, 1, 2, 3, 2, 3, 4, 5]
+
+
+def test_one_killed_in_a_call_costs_no_more_and_its_checkpoint_resumes_locally(
+    client, scans, local, tmp_path, every_iteration, monkeypatch
+):
+    steps, pids, submit = [], client.run(os.getpid), cluster._Shift.submit
+    lives = [1]
+
+    def killing(shift, address, task, *arguments):
+        future = submit(shift, address, task, *arguments)
+        if task is worker.call and steps[-1] == 2 and address == min(pids) and lives:
+            lives.clear()
+            os.kill(pids[address], signal.SIGKILL)
+        return future
+
+    def progress(stage, done, total):
+        if stage == "Fusing":
+            steps.append(done)
+            if done == 4:
+                raise KeyboardInterrupt
+
+    monkeypatch.setattr(cluster._Shift, "submit", killing)
+    with pytest.warns(mpf.DataWarning, match="was lost"), pytest.raises(KeyboardInterrupt):
+        mpf.reconstruct(scans, **RUN, client=client, checkpoints=tmp_path, progress=progress)
+    assert steps[:3] + steps[-3:] == [0, 1, 2, 2, 3, 4]
+    result = mpf.reconstruct(scans, **RUN, checkpoints=tmp_path, resume=True)
+    np.testing.assert_array_equal(result.volume, local.volume)
 
 
 def test_a_denoiser_that_cannot_travel_and_separate_solves_work(client, scans):
