@@ -7,6 +7,10 @@
 namespace mpf::MPF_ISA {
 namespace {
 
+constexpr int kLineFloats = 16;
+// How early a column is called up from the second-level cache.
+constexpr Index kColumnsAhead = 6;
+
 // For each pixel, a ray's length over its depth. Rows are padded for whole vectors.
 class Obliquity {
  public:
@@ -36,6 +40,8 @@ void trade(const Sheet& sheet, int tap, float* columns, float* strip) {
   for (Index i = 0; i < count; ++i) {
     float* column = columns + sheet.column[i];
     float* pixels = strip + (sheet.first[i] + start) * height;
+    const float* soon = columns + sheet.column[std::min(i + kColumnsAhead, count - 1)];
+    for (int z = 0; z < height; z += kLineFloats) __builtin_prefetch(soon + z);
     Vec weight[Taps];
     for (int t = 0; t < Taps; ++t) weight[t] = splat(weights[t * kSheetCapacity + i]);
     MPF_UNROLL
@@ -158,7 +164,7 @@ class Worker {
   // The next view's patch lies about where this one does. Its rows are too short for the processor
   // to foresee, so a few are asked for with each sheet.
   MPF_INLINE void fetch_ahead() {
-    constexpr int kRows = 4, kLineFloats = 16;
+    constexpr int kRows = 4;
     const int cols = sheets_.patch.cols, end = std::min(rows_fetched_ + kRows, sheets_.patch.rows);
     for (; rows_fetched_ < end; ++rows_fetched_) {
       const float* row = ahead_ + rows_fetched_ * scanner_.cols;

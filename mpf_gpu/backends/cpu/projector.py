@@ -12,7 +12,7 @@ from mpf_gpu.geometry import Array, ConeBeam, Grid
 from mpf_gpu.geometry.cone_beam import centre_px
 
 # How far, in voxels along z, sharing a magnification may move a voxel at the panel's top or bottom.
-_SHEET_ERROR = 0.25
+_SHEET_ERROR = 1 / 3
 # A rolled panel is served this many rays at a time.
 _BATCH_RAYS = 1 << 24
 
