@@ -15,7 +15,7 @@ from tests.parts import PARTS
 GRID = Grid((11, 13, 35), 0.5, (0.7, -0.4, 0.3))
 PART = PARTS["two-plastics"]
 POSES = [Pose(), Pose.from_euler_deg((84, 12, 25), (1.0, -0.7, 0.9))]
-# Our projector and ASTRA's model a voxel differently, and at these sizes a third of a part is edge.
+# Our projector and ASTRA's model a voxel differently, which shows most in the smallest volumes.
 TOLERANCE = 0.08
 
 

@@ -22,6 +22,8 @@ from mpf_gpu.geometry.cone_beam import centre_px, pixel_at_axis_mm, view_vectors
 _BATCH_RAYS = 1 << 26
 _BATCH_VIEWS = 1024
 _TEXTURE_EDGE = 16384
+# The whole panel pays for each further ray, however small the grid.
+_MOST_RAYS_ACROSS = 4
 # Its choice of card belongs to the process, and its geometry lies in unguarded constant memory.
 _ASTRA_LOCK = threading.Lock()
 
@@ -89,7 +91,8 @@ class AstraPair:
     ) -> None:
         box, beam = volume_geometry(self.grid), projection_geometry(self.geometry, views)
         # One ray to a pixel would pass between the voxels of a finer grid.
-        rays = max(math.ceil(pixel_at_axis_mm(self.geometry) / self.grid.voxel_mm - 0.2), 1)
+        voxels = pixel_at_axis_mm(self.geometry) / self.grid.voxel_mm
+        rays = min(max(math.ceil(voxels - 0.2), 1), _MOST_RAYS_ACROSS)
         card = volume.device.id
         with _ASTRA_LOCK, cupy.cuda.Device(card), ExitStack() as cleanup:
             # ASTRA runs on a stream of its own, and never asks where an array lies.
