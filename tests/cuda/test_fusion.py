@@ -30,11 +30,6 @@ def test_a_fusion_stays_on_its_card_and_agrees_with_the_cpu(machine, method):
     assert found.volume.device.id == found.pixel_weights.device.id == 1
     # Between the first iteration's end and the last's, only numbers and matrices cross the bus.
     (down, up), (last_down, last_up) = marks[0], marks[2]
-        machine.downloads[down:last_down],
-        machine.uploads[up:last_up],
-        max(machine.downloads),
-        machine.peak / 4 / grid.size,
-    )
     assert set(machine.downloads[down:last_down]) == {1}
     assert last_down - down <= 2 * 3
     assert max(machine.uploads[up:last_up]) <= 12
@@ -44,10 +39,6 @@ def test_a_fusion_stays_on_its_card_and_agrees_with_the_cpu(machine, method):
     wanted = mpf.reconstruct(scans, grid, method=method, iterations=3, device="cpu")
     truth = simulate.truth(PART, grid)
     errors = [simulate.score(truth, v)["error"] for v in (found.volume.get(), wanted.volume)]
-        errors,
-        distance(found.volume.get(), wanted.volume),
-        np.abs(found.pixel_weights.get() - wanted.pixel_weights).mean(),
-    )
     assert distance(found.volume.get(), wanted.volume) < 0.03
     assert np.abs(found.pixel_weights.get() - wanted.pixel_weights).mean() < 0.02
     assert errors[0] < 1.15 * errors[1]
