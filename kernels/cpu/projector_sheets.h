@@ -133,7 +133,7 @@ class Sheets {
 
   // List the sheet's columns with no branch: write the most that a line can give, and keep some.
   MPF_INLINE bool collect(int number) {
-    using Places = std::int32_t __attribute__((vector_size(4 * kMostThickness), aligned(4)));
+    typedef std::int32_t Places __attribute__((vector_size(4 * kMostThickness), aligned(4)));
     const Runs& runs = this->runs();
     const int deep_bits = deep_y_ ? kBits : 0, lines = lines_;
     alignas(64) std::int32_t starts[kPaddedSide], counts[kPaddedSide];

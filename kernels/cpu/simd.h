@@ -32,7 +32,8 @@ namespace mpf::MPF_ISA {
 constexpr int kLanes = MPF_LANES;
 using Vec = float __attribute__((vector_size(4 * kLanes)));
 using Ints = std::int32_t __attribute__((vector_size(4 * kLanes)));
-using Quad = float __attribute__((vector_size(16), aligned(4)));
+// Clang lowers the alignment of a typedef, but not of a `using`.
+typedef float Quad __attribute__((vector_size(16), aligned(4)));
 
 MPF_INLINE Vec splat(float value) { return value - Vec{}; }
 MPF_INLINE Vec to_floats(Ints value) { return __builtin_convertvector(value, Vec); }
@@ -68,7 +69,7 @@ MPF_INLINE Ints lane_numbers() {
 }
 
 // No address needs to be aligned.
-using UnalignedVec = float __attribute__((vector_size(4 * kLanes), aligned(4)));
+typedef float UnalignedVec __attribute__((vector_size(4 * kLanes), aligned(4)));
 MPF_INLINE Vec load(const float* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
 MPF_INLINE void store(float* to, Vec value) { *reinterpret_cast<UnalignedVec*>(to) = value; }
 
@@ -100,7 +101,7 @@ MPF_INLINE int lanes_between(Index begin, Index end) {
   return int(std::clamp<Index>(end - begin, 0, kLanes));
 }
 
-using UnalignedInts = std::int32_t __attribute__((vector_size(4 * kLanes), aligned(4)));
+typedef std::int32_t UnalignedInts __attribute__((vector_size(4 * kLanes), aligned(4)));
 MPF_INLINE Ints load(const std::int32_t* from) {
   return *reinterpret_cast<const UnalignedInts*>(from);
 }
@@ -113,18 +114,6 @@ MPF_INLINE Ints max(Ints a, Ints b) { return a > b ? a : b; }
 MPF_INLINE Vec abs(Vec value) { return Vec(Ints(value) & 0x7fffffff); }
 MPF_INLINE Vec clamp(Vec value, float low, float high) {
   return min(max(value, splat(low)), splat(high));
-}
-
-MPF_INLINE Vec gather(const float* from, Ints index) {
-#ifdef __AVX512F__
-  return _mm512_mask_i32gather_ps(Vec{}, 0xffff, __m512i(index), from, 4);
-#elif MPF_LANES == 8
-  return _mm256_i32gather_ps(from, __m256i(index), 4);
-#else
-  Vec value;
-  for (int lane = 0; lane < kLanes; ++lane) value[lane] = from[index[lane]];
-  return value;
-#endif
 }
 
 MPF_INLINE bool any(Ints flags) {
