@@ -33,7 +33,7 @@ class Hull:
         projections, geometry = bin_projections(
             backend, scan.projections, scan.geometry, factor, max(views * factor // max(panel), 1)
         )
-        shaded = projections > _clear_level(backend, projections)
+        shaded = projections > clear_level(backend, projections)
         truncated = bool(shaded[:, :, 0].any() & shaded[:, :, -1].any())
         self.backend, self.grid = backend, _field(geometry, truncated)
         self._pair = backend.projector(geometry, self.grid)
@@ -56,7 +56,7 @@ class Hull:
         return votes > 1e-3 * votes.max()
 
 
-def _clear_level(backend: Backend, projections: Array) -> float:
+def clear_level(backend: Backend, projections: Array) -> float:
     """The line integral under which a ray met nothing."""
     values = sample(backend, projections, 50_000)
     darkest = np.percentile(values, 99.5)

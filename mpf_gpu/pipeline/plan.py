@@ -172,7 +172,7 @@ class Plan:
 
 
 def plan_job(job: JobInfo, settings: Settings, resources: Resources, card_free: int | None) -> Plan:
-    """The plan for scans on disk. It reads a dozen images of each."""
+    """The plan for scans on disk. It reads four images of each."""
     geometries = [binned(scan.geometry, scan.binning) for scan in job.scans]
     sizes = sizes_of(geometries, job.grid, [extent_on_disk(scan) for scan in job.scans])
     return Plan(

@@ -5,28 +5,25 @@ The work is done on boxes around the part. A glance at a few views tells how lar
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 import numpy as np
 
 from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.errors import DataWarning, InputError, noting_doubts
-from mpf_gpu.estimate.hull import Hull
-from mpf_gpu.geometry import ConeBeam, Grid, Scan
+from mpf_gpu.estimate.hull import clear_level
+from mpf_gpu.geometry import Array, ConeBeam, Grid, Scan
 from mpf_gpu.geometry.cone_beam import centre_px, pixel_at_axis_mm
-from mpf_gpu.geometry.grid import cropped
 from mpf_gpu.io import ScanInfo
 from mpf_gpu.io.reading import read_scan
 from mpf_gpu.operators.binning import bin_projections
-from mpf_gpu.operators.field_of_view import seen_share
-from mpf_gpu.operators.masks import bounds
-from mpf_gpu.operators.shadow import cropped_to_shadow
 from mpf_gpu.progress import silent
 
-# An odd number, so that no two views of a circle face each other.
-_GLANCE_VIEWS = 11
-_GLANCE_PIXELS = 56
+_GLANCE_PIXELS = 128
+# The work's boxes are this much wider than the part, in coarse pixels of at least two real ones.
+_MARGIN = 3.8
 
 
 @dataclass(frozen=True)
@@ -93,26 +90,33 @@ def sizes_of(
 
 
 def extent_on_disk(info: ScanInfo) -> Extent | None:
-    """From a few of a scan's images; `None` if they cannot be read or show nothing."""
+    """From four of a scan's images; `None` if they cannot be read or show nothing."""
     if info.missing:
         return None
-    picks, geometry = _few_views(info.geometry)
+    picks, geometry = _square_views(info.geometry)
     images = replace(info.images, views=tuple(info.images.views[k] for k in picks))
     few = replace(info, geometry=geometry, images=images, binning=_binning(geometry))
-    return _extent(lambda: read_scan(few, info.name, silent), info.geometry)
+    # What is wrong with a scan is told when it is read in full.
+    with warnings.catch_warnings(action="ignore", category=DataWarning), noting_doubts():
+        try:
+            scan = read_scan(few, info.name, silent)
+        except InputError:
+            return None
+    return _extent(scan.projections, scan.geometry, few.binning / info.binning)
 
 
 def extent_in_memory(scan: Scan) -> Extent | None:
-    """From a few of a scan's views; `None` if they show nothing."""
-    backend, (picks, geometry) = CpuBackend(), _few_views(scan.geometry)
+    """From four of a scan's views; `None` if they show nothing."""
+    backend, (picks, geometry) = CpuBackend(), _square_views(scan.geometry)
     views = np.nan_to_num([backend.asarray(scan.projections[k]) for k in picks], posinf=0, neginf=0)
-    few = Scan(*bin_projections(backend, views, geometry, _binning(geometry)))
-    return _extent(lambda: few, scan.geometry)
+    binning = _binning(geometry)
+    return _extent(*bin_projections(backend, views, geometry, binning), binning)
 
 
-def _few_views(geometry: ConeBeam) -> tuple[list[int], ConeBeam]:
-    count = len(geometry.angles_deg)
-    picks = sorted({k * count // _GLANCE_VIEWS for k in range(_GLANCE_VIEWS)})
+def _square_views(geometry: ConeBeam) -> tuple[list[int], ConeBeam]:
+    """Those nearest to 0, 90, 180 and 270 degrees, which show the box's sides."""
+    off = (geometry.angles_deg - 90 * np.arange(4)[:, None] + 180) % 360 - 180
+    picks = np.abs(off).argmin(axis=1).tolist()
     return picks, replace(geometry, angles_deg=geometry.angles_deg[picks])
 
 
@@ -121,28 +125,29 @@ def _binning(geometry: ConeBeam) -> int:
     return max(min(math.ceil(max(shape) / _GLANCE_PIXELS), min(shape) // 2), 1)
 
 
-def _extent(glance: Callable[[], Scan], geometry: ConeBeam) -> Extent | None:
-    """What is wrong with a scan is told when it is read in full."""
-    backend = CpuBackend()
-    with warnings.catch_warnings(action="ignore", category=DataWarning), noting_doubts():
-        try:
-            scan = glance()
-            scan = replace(scan, geometry=replace(scan.geometry, roll_deg=0.0))
-            if min(scan.projections.shape) < 2:
-                return None
-            hull = Hull(backend, scan)
-        except InputError:
-            return None
-    # Few views carve little at the rim of the field, which counts only if the part overflows there.
-    seen = seen_share(backend, geometry, hull.grid)
-    rim = (seen > 0.4) & (seen < 0.7)
-    part = hull.filled & (seen > (0.3 if (hull.filled & rim).sum() > 0.2 * rim.sum() else 0.8))
-    if (box := bounds(backend, part)) is None:
+def _extent(views: Array, geometry: ConeBeam, binning: float) -> Extent | None:
+    """The shadow's width and height do not depend on the axis, which is not yet calibrated."""
+    (rows, cols), col = geometry.detector_shape, centre_px(geometry)[1]
+    shaded = views > clear_level(CpuBackend(), views)
+    # A lone pixel is noise.
+    down, across = (shaded.sum(axis=axis) > 1 for axis in (2, 1))
+    if not (down.any(axis=1) & across.any(axis=1)).all():
         return None
-    grid = cropped(hull.grid, box)
-    panel = Scan(np.broadcast_to(np.float32(0), geometry.projections_shape), geometry)
-    shadow = cropped_to_shadow(backend, panel, grid, part[box])
-    return Extent(grid.size * grid.voxel_mm**3, shadow.projections.size / panel.projections.size)
+    margin, widths, heights, reach = _MARGIN * max(2 / binning, 1), [], [], 0.0
+    for in_rows, in_cols in zip(down, across, strict=True):
+        first, last = np.flatnonzero(in_cols)[[0, -1]]
+        side = max(col - first, last - col) + 0.5
+        # A shadow that leaves the panel on one side is taken to be whole on the other.
+        widths.append(2 * side if in_cols[0] != in_cols[-1] else last - first + 1)
+        heights.append(np.ptp(np.flatnonzero(in_rows)) + 1)
+        reach = max(reach, side)
+    pixel, x, y = pixel_at_axis_mm(geometry), fmean(widths[::2]), fmean(widths[1::2])
+    # The part's near side is magnified more than the axis, unless the panel cuts its shadow off.
+    near = min(min(x, y) / 2 * pixel / geometry.source_object_mm, 0.5)
+    z = min(heights) * (1 if min(heights) == rows else 1 - near)
+    box_mm3 = math.prod((length + margin) * pixel for length in (x, y, z))
+    high, wide = max(heights) + 3 * margin, 2 * reach + 3 * margin
+    return Extent(float(box_mm3), float(min(high / rows, 1) * min(wide / cols, 1)))
 
 
 def _whole_field(geometry: ConeBeam) -> Extent:

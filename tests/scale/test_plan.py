@@ -56,7 +56,7 @@ def test_spilling_shuns_a_folder_that_is_itself_memory(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("name", "scale"), [("housing", 1), ("shell", 0.7)])
 def test_a_glance_finds_the_size_of_the_work(name, scale):
-    geometry = sim.fitting_geometry(PARTS[name], 128, views=33)
+    geometry = sim.fitting_geometry(PARTS[name], 96, views=90)
     scan = sim.simulate_scan(PARTS[name].scaled(scale), geometry, fine=1)
     layout = lay_out(select_backend("cpu"), [scan], [mpf.Pose()], None)
     sizes = sizes_of([geometry], None, [extent_in_memory(scan)])
