@@ -120,7 +120,11 @@ _ROD = (
 )
 _CAN = (box("al", (0, 0, 0), (17, 13, 15)), box("air", (0, 0, 0), (16, 12, 14)))
 
+# Solid, so that only its outside tells its poses and its hands apart.
+_LUGGED = Part((_BRICK, box("pmma", (19, 6, 8), (2, 3, 4)), box("pmma", (-9, 13, 5), (4, 2, 2))))
+
 AWKWARD = {
+    "solid, with lugs": Pair(_LUGGED, 129),
     "other beam": Pair(PARTS["flange"], 120, other_beam={"polychromatic": False}),
     "much scatter": Pair(PARTS["aluminium"], 121, beam={"scatter": 0.15}),
     "short scan": Pair(PARTS["touching-void"], 122, arc_deg=210),
@@ -163,6 +167,9 @@ SYMMETRIC = {
 }
 
 MISMATCHED = {
+    "brick and drum": Pair(
+        Part((_BRICK,)), 308, Part((cylinder("pmma", (0, 0, 0), (17, 11, 14)),))
+    ),
     "another part": Pair(PARTS["housing"], 301, other=PARTS["two-plastics"]),
     "another part, no metal": Pair(PARTS["no-metal"], 302, PARTS["housing"].without_metal()),
     "other inserts": Pair(PARTS["aluminium"], 303, other=PARTS["no-metal"]),
@@ -179,6 +186,7 @@ MISMATCHED = {
 }
 
 MIRRORED = {
+    "mirrored, solid": Pair(_LUGGED, 405, mirrored=True),
     "mirrored": Pair(PARTS["housing"], 401, mirrored=True),
     "mirrored, no metal": Pair(PARTS["no-metal"], 402, mirrored=True),
     "mirrored, flat metal": Pair(PARTS["flange"], 403, mirrored=True),

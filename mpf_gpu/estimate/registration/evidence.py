@@ -26,10 +26,35 @@ from mpf_gpu.operators.masks import grown
 
 Flags = NDArray[np.bool_]
 
-# Shares of a look's doubt. No streak is larger than the first, and few are than the second.
-_SURE, _LIKELY, _FAINT = 1.0, 0.3, 0.12
-_DECISIVE_VOXELS, _ODDS = 12, 4
-_WITNESSES_OF_A_KIND = 3000
+
+@dataclass(frozen=True)
+class _Test:
+    """A move wins with `odds` times its rival's witnesses, and `voxels` more.
+
+    They must stand out by `level` times the doubt. `remote` leaves out those beside metal, where
+    two scans' streaks coincide most. `outside` takes in those that a fixture may have given.
+    """
+
+    level: float
+    odds: float
+    voxels: float
+    remote: bool = False
+    outside: bool = False
+
+
+# Shares of a look's doubt. Hardly a streak is larger than the first, and few are than the second.
+_SURE, _LIKELY, _FAINT = 1.0, 0.3, 0.06
+_TESTS = (
+    _Test(_SURE, 4, 12),
+    _Test(_LIKELY, 4, 12),
+    _Test(_FAINT, 3, 20, remote=True),
+    _Test(2 * _FAINT, 4, 15),
+    _Test(_LIKELY, 4, 12, outside=True),
+)
+_PLAIN_TESTS = (_Test(_SURE, 4, 24), _Test(_LIKELY, 4, 24), _Test(_FAINT, 7, 100, remote=True))
+_LEANING = _Test(_FAINT, 1.5, 3, remote=True)
+
+_WITNESSES_OF_A_KIND = 6000
 # In units of the host: what noise, cupping and another tube voltage may change.
 _MARGIN = 0.3
 _UNSEEN = np.float32(1e3)
@@ -42,36 +67,47 @@ class Findings:
     Attributes:
         voxels: How many it stands for.
         metal: Whether it lies at the heart of a dense insert.
+        remote: Whether no such insert is near.
         within: Whether it is inside the part in both scans. Elsewhere there may be a fixture.
         denied, confirmed: The share of the doubt up to which the other scan does so.
     """
 
     voxels: Singles
     metal: Flags
+    remote: Flags
     within: Flags
     denied: Singles
     confirmed: Singles
 
     def beats(self, other: "Findings", plainly: bool = False) -> bool:
-        """The surest evidence that decides either way has the say.
-
-        With `plainly`, faint evidence is left out, and so is any that a fixture may have given.
-        """
-        rounds = [(_SURE, False), (_LIKELY, False), (_FAINT, False), (_LIKELY, True)]
-        least = _DECISIVE_VOXELS * (2 if plainly else 1)
-        for level, outside in rounds[:2] if plainly else rounds:
-            pro, con = self._support(other, level, outside), other._support(self, level, outside)
-            if max(pro, con) > _ODDS * min(pro, con) + least:
-                return pro > con
+        """The surest evidence that decides either way has the say. `plainly` asks for much more."""
+        for test in _PLAIN_TESTS if plainly else _TESTS:
+            if (won := self._passes(other, test)) or other._passes(self, test):
+                return won
         return False
+
+    def leads(self, other: "Findings") -> bool:
+        """Whether it wins, or else has the better of the faint evidence."""
+        return self.beats(other) or (self._passes(other, _LEANING) and not other.beats(self))
 
     def conflict(self, metal: bool) -> float:
         """The voxels of the part, of metal or not, that the scans surely disagree on."""
         return float(self.voxels[(self.denied > _SURE) & self.within & (self.metal == metal)].sum())
 
-    def _support(self, other: "Findings", level: float, outside: bool) -> float:
-        told = (self.confirmed > level) & (other.denied > level) & (other.within | outside)
-        return float(self.voxels[told].sum())
+    def _passes(self, other: "Findings", test: _Test) -> bool:
+        counted = self.remote if test.remote else True
+        pro, con = (
+            self.voxels[
+                (a.confirmed > test.level)
+                & (b.denied > test.level)
+                & (b.within | test.outside)
+                & counted
+            ]
+            for a, b in ((self, other), (other, self))
+        )
+        # A witness that stands for many voxels may be a stray.
+        chance = np.sqrt((pro * (pro - 1)).sum())
+        return bool(pro.sum() - chance > test.odds * con.sum() + test.voxels)
 
 
 class Testimony:
@@ -86,7 +122,8 @@ class Testimony:
         self.floor = Field(-grown(-values), look.value.grid)
         self.ceiling = Field(grown(values), look.value.grid)
         # Streaks scale with the metal that throws them, and stay well under it.
-        heart = np.maximum(0.6 * grown(small, 4), max(0.2 * float((small * seen).max()), 2.5))
+        brightest = grown(small, 3)
+        heart = np.maximum(0.6 * grown(brightest), max(0.2 * float((small * seen).max()), 2.5))
         metal = values > doubled(np.where(seen, heart, np.inf))
         slack = doubled(np.float32(_FAINT) * doubt)
         low, high = values - slack, values + slack
@@ -103,6 +140,7 @@ class Testimony:
         offsets = np.concatenate(found)
         self.metal = np.arange(len(offsets)) < len(found[0])
         self.points, self.values = look.value.points(offsets), values.ravel()[offsets]
+        self.remote = brightest.take(self.doubt.offsets(self.points)) < 3
         self.doubts, self.within = self.doubt.near(self.points), self.inside.near(self.points) > 0
 
     def heard_by(self, other: "Testimony", move: Floats) -> tuple[Flags, Singles, Singles]:
@@ -131,17 +169,18 @@ def hear(fixed: Testimony, moving: Testimony, move: Floats) -> Findings:
     return Findings(
         np.concatenate([fixed.voxels, moving.voxels]),
         np.concatenate([fixed.metal, moving.metal]),
+        np.concatenate([fixed.remote, moving.remote]),
         np.concatenate([side[0] for side in sides]),
         np.concatenate([side[1] for side in sides]),
         np.concatenate([side[2] for side in sides]),
     )
 
 
-def champion(heard: list[Findings], entrants: list[int]) -> int:
-    """The first entrant, unless a later one beats it."""
+def champion(heard: dict[int, Findings], entrants: list[int]) -> int:
+    """The first entrant, unless a later one leads it."""
     best = entrants[0]
     for k in entrants[1:]:
-        if heard[k].beats(heard[best]):
+        if heard[k].leads(heard[best]):
             best = k
     return best
 

@@ -160,14 +160,15 @@ def doubled(volume: Array) -> Array:
     return volume.repeat(2, 2).repeat(2, 1).repeat(2, 0)
 
 
-def drawn(worth: Singles, count: int) -> Indices:
+def drawn(worth: Singles | NDArray[np.bool_], count: int) -> Indices:
     """At most `count` flat offsets, drawn in proportion to `worth` and alike on every run."""
     offsets = np.flatnonzero(worth > 0)
     if offsets.size <= count:
         return offsets
     running = np.cumsum(worth.ravel()[offsets], dtype=np.float64)
     marks = (np.arange(count) + np.random.default_rng(0).random(count)) * running[-1] / count
-    return offsets[np.unique(np.searchsorted(running[:-1], marks))]
+    chosen = np.searchsorted(running[:-1], marks)
+    return offsets[chosen[np.diff(chosen, prepend=-1) > 0]]
 
 
 def _mix(low: Singles, high: Singles, share: Singles) -> Singles:

@@ -102,23 +102,31 @@ class _Pair:
         return inverted(move) if self.swapped else move
 
     def _judged(self, moves: Floats, hinted: Floats | None) -> Match:
-        moves = moves if hinted is None else np.concatenate([moves, hinted[None]])
-        fits, heard = self.search.fit(moves), [hear(*self.testimonies, move) for move in moves]
-        # A fixture can fit better than the part does, so moves of a much worse fit have a say too.
+        fits, hands = self.search.fit(moves), is_proper(moves)
+        # Where even the best fits badly, it may lay fixture on fixture, so worse ones have a say.
         proper, mirrors = (
-            np.flatnonzero(hand & (fits > fits[hand].max() - 0.4)).tolist()
-            for hand in (is_proper(moves), ~is_proper(moves))
+            np.flatnonzero(hand & (fits >= top - np.clip(3 * (1 - top), 0.06, 0.4))).tolist()
+            for hand, top in ((hands, fits[hands].max()), (~hands, fits.max()))
         )
+        heard = {k: hear(*self.testimonies, moves[k]) for k in proper + mirrors}
         best = champion(heard, proper)
-        if hinted is not None and not heard[best].beats(heard[-1], plainly=True):
-            if fits[-1] > fits[best] - 0.1 or heard[-1].beats(heard[best]):
-                best, proper = -1, []
-        move = refined(*self.looks, moves[best])
+        start = moves[best]
+        if hinted is not None:
+            ours = hear(*self.testimonies, hinted)
+            close = self.search.fit(hinted) > fits[best] - 0.1
+            if ours.beats(heard[best]) or (close and not heard[best].beats(ours, plainly=True)):
+                start, proper = hinted, []
+        move = refined(*self.looks, start)
         ours, fit = hear(*self.testimonies, move), float(np.clip(self.search.fit(move), 0, 1))
         objection, sure = self._objection(move, ours)
-        k = champion(heard, mirrors)
-        if (sure or heard[k].beats(ours)) and not self._objection(moves[k], heard[k])[1]:
-            objection, sure = "mirror", sure or heard[k].beats(ours, plainly=True)
+        if mirrors:
+            k = champion(heard, mirrors)
+            better = heard[k].beats(ours) and fits[k] > fit
+            plain = heard[k].beats(ours, plainly=True) or (
+                better and fits[k] > max(fit + 0.02, 0.9)
+            )
+            if (sure or plain or better) and not self._objection(moves[k], heard[k])[1]:
+                objection, sure = "mirror", bool(sure or plain)
         rivals = [
             moves[k]
             for k in proper
@@ -131,7 +139,7 @@ class _Pair:
     def _objection(self, move: Floats, heard: Findings) -> tuple[Objection | None, bool]:
         """The gravest difference under this move, and whether it rules out one part."""
         skin, fit = self.search.shared_skin(move), float(self.search.fit(move))
-        shape = max((1 - skin) / 0.55, (1 - fit) / 0.6) ** 3
+        shape = max((1 - skin) / 0.55, (1 - fit) / 0.72) ** 3
         if shape > 1:
             return "shape", True
         inner = self._gravities(heard)
@@ -156,7 +164,7 @@ def _closer(first: Look, second: Look, found: Match) -> Match:
     if len(moves) == 1:
         return replace(found, move=moves[0])
     testimonies = Testimony(first), Testimony(second)
-    heard = [hear(*testimonies, move) for move in moves]
-    best = champion(heard, list(range(len(moves))))
+    heard = {k: hear(*testimonies, move) for k, move in enumerate(moves)}
+    best = champion(heard, list(heard))
     rivals = [m for k, m in enumerate(moves) if k != best and not heard[best].beats(heard[k])]
     return replace(found, move=moves[best], rivals=rivals)

@@ -120,8 +120,8 @@ def _judge(
     refined = turn is not None and turn < 30
     if turn and not refined:
         doubts.append(
-            f"{name} does not fit near its hinted pose, so one {turn:.0f} degrees from it was taken: "
-            f"{job_line(pose)}"
+            f"{name} does not fit near its hinted pose, so one {turn:.0f} degrees from it was "
+            f"taken: {job_line(pose)}"
         )
     for doubt in doubts:
         warn(doubt)
@@ -136,8 +136,8 @@ def _given(fits: bool, name: str, other: str) -> Verdict:
     if fits:
         return Verdict("given", "The pose was given, and kept.")
     doubt = (
-        f"The pose given for {name} was kept, but it does not lay the part on {other}. A pose takes "
-        "a point of the common frame to the scan's. Leave it out to have it found, or add "
+        f"The pose given for {name} was kept, but it does not lay the part on {other}. A pose "
+        "takes a point of the common frame to the scan's. Leave it out to have it found, or add "
         "refine = true."
     )
     warn(doubt)

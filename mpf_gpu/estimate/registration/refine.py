@@ -11,9 +11,9 @@ from scipy.spatial.transform import Rotation
 
 from mpf_gpu.estimate.registration.field import (
     Field,
+    Indices,
     Singles,
     chained,
-    doubled,
     drawn,
     moved,
     turning,
@@ -21,6 +21,7 @@ from mpf_gpu.estimate.registration.field import (
 from mpf_gpu.estimate.registration.look import Look
 from mpf_gpu.estimate.registration.wedge import alike
 from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.geometry.grid import corners_mm
 
 _POINTS, _ROUNDS = 20_000, 10
 # In voxels: the step along a profile, a block of neighbours, the least error of an edge's place,
@@ -29,18 +30,29 @@ _PACE, _BLOCK, _FLOOR, _SETTLED = 0.8, 5, 0.03, 0.012
 # In units of the host: the faintest slope a voxel that is an edge, the most that one is worth,
 # the least sharpness, and the noise in it.
 _FAINT, _STEEP, _BLUNT, _NOISE = 0.06, 0.3, 0.015, 0.012
-# The share of a look's doubt that disturbs a profile.
-_STREAKS = 0.025
+# The share of a look's doubt that disturbs a profile. Streaks can lock on to each other, so the
+# first rounds go by the cleanest edges alone.
+_STREAKS, _WARY_STREAKS, _WARY_ROUNDS = 0.04, 0.25, 2
 
 
 def refined(fixed: Look, moving: Look, move: Floats) -> Floats:
     """The best move within about a voxel of `move`."""
-    fixed, moving = alike(fixed, moving, move)
-    edges = _Edges(fixed)
+    corners = corners_mm(fixed.value.grid).T.astype(np.float32)
+    for _ in range(3):
+        start, move = move, _settled(*alike(fixed, moving, move), move)
+        # The edges were chosen at the start, which must not have been far off.
+        if np.abs(moved(move - start, corners)).max() < fixed.value.grid.voxel_mm:
+            break
+    return move
+
+
+def _settled(fixed: Look, moving: Look, move: Floats) -> Floats:
+    edges = _Edges(fixed, _shared_edges(fixed, moving, move))
     asked = step = np.zeros(6)
     for count in range(_ROUNDS):
-        last, asked = asked, edges.step(moving, move)
-        if count > 1:
+        wary = count < _WARY_ROUNDS
+        last, asked = asked, edges.step(moving, move, _WARY_STREAKS if wary else _STREAKS)
+        if count > _WARY_ROUNDS:
             # Streaks pass for edges and hold the pose back. The last step shows by how much.
             along = step / np.linalg.norm(step)
             answered = np.clip((last - asked) @ along / np.linalg.norm(step), 0.2, 1)
@@ -49,21 +61,30 @@ def refined(fixed: Look, moving: Look, move: Floats) -> Floats:
             step = asked
         turn = Rotation.from_rotvec(step[:3] / edges.radius_mm).as_matrix()
         move = chained(move, turning(turn, edges.centre, edges.centre + step[3:]))
-        if np.abs(step).max() < _SETTLED * edges.voxel_mm:
+        if not wary and np.abs(step).max() < _SETTLED * edges.voxel_mm:
             break
     return move
+
+
+def _shared_edges(fixed: Look, moving: Look, move: Floats) -> Indices:
+    """Voxels of `fixed` where both looks are about as steep, which few streaks are."""
+    steepness = fixed.value.steepness()
+    offsets = drawn(steepness > _FAINT, 8 * _POINTS)
+    ours, points = steepness.take(offsets), fixed.value.points(offsets)
+    theirs = moving.value.steepness().take(moving.value.offsets(moved(move, points)))
+    at = fixed.seen.offsets(points)
+    worth = np.minimum(ours, np.float32(_STEEP)) - np.float32(_FAINT)
+    worth *= fixed.seen.values.take(at) / (1 + np.square(fixed.doubt.values.take(at) / 4))
+    return offsets[drawn(worth * ((theirs > ours / 2) & (theirs < 2 * ours)), _POINTS)]
 
 
 class _Edges:
     """Points on the edges of one look, with their normals."""
 
-    def __init__(self, look: Look) -> None:
+    def __init__(self, look: Look, offsets: Indices) -> None:
         value, grid = look.value, look.value.grid
         self.voxel_mm, self.centre = grid.voxel_mm, np.array(grid.centre_mm)
         self.radius_mm = max(grid.shape) * grid.voxel_mm / 2
-        worth = np.minimum(value.steepness(), np.float32(_STEEP)) - np.float32(_FAINT)
-        worth *= doubled(look.seen.values / (1 + np.square(look.doubt.values / 4)))
-        offsets = drawn(worth, _POINTS)
         points, slopes = value.points(offsets), value.slopes(offsets)
         normals = slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-20)
         place, sharpness = _locate(value, points, normals)
@@ -80,7 +101,7 @@ class _Edges:
         arms = (self.points - self.centre[:, None]) / self.radius_mm
         self.rigid = np.vstack([np.cross(arms, self.normals, axis=0), self.normals])
 
-    def step(self, other: Look, move: Floats) -> Floats:
+    def step(self, other: Look, move: Floats, streaks: float) -> Floats:
         """In mm: the turn, as an arc at `radius_mm`, and the shift that close the gaps."""
         there, normals = moved(move, self.points), move[:, :3].astype(np.float32) @ self.normals
         place, sharpness = _locate(other.value, there, normals)
@@ -89,11 +110,13 @@ class _Edges:
         close = found & (np.abs(gaps) < 0.5)
         if close.sum() < 20:
             return np.zeros(6)
-        # An edge that is much sharper or blunter than its match has met a streak.
+        # An edge that is much sharper or blunter than its match has met a streak. Metal, whose
+        # level changes with the pose, is allowed more.
         unlike = np.log(sharpness / self.sharpness)
-        weights = found / (1 + np.square(np.square(2 * (unlike - np.median(unlike[close])))))
+        unlike = (unlike - np.median(unlike[close])) * np.where(self.dense, 1, 2)
+        weights = found / (1 + np.square(np.square(unlike)))
         doubt = np.square(self.doubts) + np.square(other.doubt.near(there))
-        noise = (_NOISE**2 + _STREAKS**2 * doubt) / np.minimum(sharpness, self.sharpness) ** 2
+        noise = (_NOISE**2 + streaks**2 * doubt) / np.minimum(sharpness, self.sharpness) ** 2
         # Blur and hardening swell a shape, by an amount that varies with each scan's axis.
         swelling = [self.dense, ~self.dense, self.normals[2] ** 2, normals[2] ** 2]
         jacobian, solution = np.vstack([self.rigid, *swelling]), np.zeros(10)

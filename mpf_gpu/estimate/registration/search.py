@@ -47,7 +47,7 @@ class Search:
 
     def _settled(self, moves: Floats) -> Floats:
         """After the last steps, the best first."""
-        moves = self.close.descend(self.moving.detail, moves, 4)
+        moves = self.close.descend(self.moving.detail, moves, 5, late=True)
         return self._best(moves, self.fit(moves), len(moves))
 
     def near(self, move: Floats) -> Floats:

@@ -33,11 +33,15 @@ class Layer:
 
 
 class Sketch:
-    """Attributes:
-    outline: The part's rough shape, which draws a pose in from afar.
-    detail: Its edges and small features, free of slow shading.
-    centre, axes, volume_mm3: Of the material. The axes are the columns of a rotation.
-    landmarks, signs: The clearest blobs and corners, `[xyz, n]`, and 1 if bright or -1 if dark.
+    """A look at a half and a quarter of its size.
+
+    Attributes:
+        outline: The part's rough shape, which draws a pose in from afar.
+        detail: Its edges and small features, free of slow shading.
+        material: From 0 in the air to 1 in the part.
+        centre, axes, volume_mm3: Of the material. The axes are the columns of a rotation.
+        is_blank: Whether there is nothing to go by.
+        landmarks, signs: The clearest blobs and corners, `[xyz, n]`, and 1 if bright or -1 if dark.
     """
 
     def __init__(self, look: Look) -> None:
@@ -47,7 +51,7 @@ class Sketch:
         band = near - blurred(near, 3)
         # Dense things throw the streaks, but are never lost in them.
         doubt = look.doubt.values / np.maximum(halved(look.value.values), 1)
-        trust = seen * blurred(seen) ** 4 / (1 + np.square(doubt / np.float32(0.5)))
+        trust = seen * blurred(seen) ** 4 / (1 + np.square(doubt / np.float32(1.2)))
         self.detail = Layer(Field(band, grid), Field(trust, grid))
         rough = coarser(grid)
         self.outline = Layer(
@@ -59,7 +63,10 @@ class Sketch:
         self.volume_mm3 = float(mass.sum()) * grid.voxel_mm**3
         self.material = Field(material, grid)
         self.centre, self.axes = moments(points, mass)
-        self.is_blank = offsets.size < 8 or not (self.outline.trust.values > 0.01).any()
+        self.is_blank = offsets.size < 8 or not all(
+            (layer.image.steepness() * layer.trust.values).any()
+            for layer in (self.outline, self.detail)
+        )
         self.landmarks, self.signs = _landmarks(self.detail, doubt)
 
 
@@ -104,12 +111,12 @@ class Probe:
         self.products = (self.jacobian[:, None] * self.jacobian).reshape(36, -1)
         self.outlier = np.float32(np.median(steepness.ravel()[offsets]) if offsets.size else 1)
 
-    def descend(self, other: Layer, moves: Floats, steps: int) -> Floats:
+    def descend(self, other: Layer, moves: Floats, steps: int, late: bool = False) -> Floats:
         """Robust Gauss-Newton steps, with the Jacobian of this side, which never changes."""
         batches = np.array_split(moves, len(moves) * len(self.values) // _POINTS_AT_ONCE + 1)
         for k, batch in enumerate(batches):
             for _ in range(steps):
-                batch = self._step(other, batch)
+                batch = self._step(other, batch, late)
             batches[k] = batch
         return np.concatenate(batches)
 
@@ -120,14 +127,16 @@ class Probe:
         wrong = 0.5 + other.trust.near(there) * (wrong / (1 + wrong) - 0.5)
         return np.asarray(wrong.mean(axis=-1), np.float64)
 
-    def _step(self, other: Layer, moves: Floats) -> Floats:
+    def _step(self, other: Layer, moves: Floats, late: bool) -> Floats:
         there = moved(moves, self.points)
         residual = other.image.at(there) - self.values
-        weights = other.trust.near(there) / (1 + np.square(residual / (2 * self.outlier)))
+        # Near the end, what does not fit is a fixture, and must lose its pull.
+        spread = 1 + np.square(residual / (self.outlier * (1 if late else 2)))
+        weights = other.trust.near(there) / (np.square(spread) if late else spread)
         curvature = np.einsum("cn,kn->ck", weights, self.products).reshape(-1, 6, 6)
-        damping = (2e-3 if len(self.values) < 200 else 1e-4) * np.trace(
-            curvature, axis1=1, axis2=2
-        )[:, None, None] + 1e-20
+        damping = (1e-4 if late else 1e-3) * np.trace(curvature, axis1=1, axis2=2)[
+            :, None, None
+        ] + 1e-20
         pull = np.einsum("cn,kn->ck", weights * residual, self.jacobian)
         step = -np.linalg.solve(curvature + damping * np.eye(6), pull[..., None])[..., 0]
         step /= np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / (2 * self.voxel_mm), 1)
