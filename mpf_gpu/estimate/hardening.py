@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
 from mpf_gpu.geometry import Array
 from mpf_gpu.geometry.checks import Floats
@@ -34,8 +35,8 @@ def fit_host(measured: Floats, prior: Floats) -> HostHardening:
         return HostHardening()
     # The constant takes up a prior whose skin is a little too thick or too thin.
     terms = np.column_stack([y, y * _HARDENED * _saturated(y, _HARDENED), np.ones_like(y)])
-    linear, square, _ = _robust_fit(terms, prior, np.ones_like(y))
-    bend = float(np.clip(square / linear, 0, _MOST_BEND)) if linear > 0 else 0.0
+    linear, square, _ = _fit(terms, prior, np.ones_like(y), [0.0, 0.0, -np.inf])
+    bend = float(square / linear) if square < _MOST_BEND * linear else 0.0
     return HostHardening(float(prior.sum() / HostHardening(1.0, bend)(y).sum()), bend)
 
 
@@ -56,11 +57,26 @@ class MetalRays:
 
 def fit_metal(rays: MetalRays, excess: Floats, weights: Floats) -> list[float]:
     """The coefficients with which `metal_excess` best gives what was measured beyond the prior."""
-    terms = np.column_stack(list(_terms(rays)))
+    terms = list(_terms(rays))
     if len(excess) < _FEWEST_RAYS:
         # Too few for a curve: the metal counts as it was seen.
-        return [1.0] * len(rays.paths) + [0.0] * (terms.shape[1] - len(rays.paths))
-    return list(_robust_fit(terms, excess, weights).tolist())
+        return [1.0] * len(rays.paths) + [0.0] * (len(terms) - len(rays.paths))
+    return list(_fit(np.column_stack(terms), excess, weights, [-np.inf] * len(terms)).tolist())
+
+
+def fit_pockets(
+    rays: MetalRays, excess: Floats, weights: Floats, pockets: Sequence[Floats]
+) -> Floats:
+    """The attenuation that the prior lacks in each pocket, given the rays' paths through them.
+
+    A free curve would take an empty can for a full one with thinner walls, so this one is held to
+    what physics allows.
+    """
+    if len(excess) < _FEWEST_RAYS:
+        return np.zeros(len(pockets))
+    terms = list(_terms(rays))[:-1]
+    least = [0.0] * len(terms) + [-np.inf] * len(pockets)
+    return _fit(np.column_stack([*terms, *pockets]), excess, weights, least, 1)[len(terms) :]
 
 
 def metal_excess(rays: MetalRays, coefficients: Sequence[float]) -> Array:
@@ -69,7 +85,10 @@ def metal_excess(rays: MetalRays, coefficients: Sequence[float]) -> Array:
 
 
 def _terms(rays: MetalRays) -> Iterator[Array]:
-    """Curves that level off, unlike powers, so that a ray beyond those fitted stays sane."""
+    """Curves that level off, unlike powers, so that a ray beyond those fitted stays sane.
+
+    Physics gives each but the last a coefficient that is not negative.
+    """
     yield from rays.paths
     path = sum(rays.paths)
     if len(rays.paths) > 1:
@@ -78,9 +97,9 @@ def _terms(rays: MetalRays) -> Iterator[Array]:
     for knee in (0.5, 3.0):
         yield (curve := _saturated(path, knee))
         # Behind metal the host attenuates less, and the reverse.
-        yield curve * rays.host
+        yield -curve * rays.host
     # A pixel that an edge crosses averages counts, not their logarithms.
-    yield (edge := rays.slope * _saturated(rays.slope, 1.0))
+    yield (edge := -rays.slope * _saturated(rays.slope, 1.0))
     yield edge * _saturated(path, 1.0)
 
 
@@ -88,16 +107,21 @@ def _saturated(path: Array, knee: float) -> Array:
     return path / (knee + abs(path))
 
 
-def _robust_fit(terms: Floats, values: Floats, weights: Floats) -> Floats:
-    """Weighted least squares, in which outliers count for less with each round."""
+def _fit(
+    terms: Floats, values: Floats, weights: Floats, least: list[float], rounds: int = 3
+) -> Floats:
+    """Weighted least squares with lower bounds, in which outliers count for less with each round."""
     root, trust = np.sqrt(weights), np.ones_like(weights)
     terms, values = terms * root[:, None], values * root
-    for _ in range(3):
+    for _ in range(rounds):
         # Unlike a threaded BLAS, einsum gives the same bits on any number of cores.
         trusted = np.ascontiguousarray((terms * trust[:, None]).T)
         gram = np.einsum("ik,jk->ij", trusted, np.ascontiguousarray(terms.T))
-        gram += np.diag(1e-7 * np.diag(gram) + 1e-30)
-        coefficients = np.linalg.solve(gram, np.einsum("ik,k->i", trusted, values))
+        scale = np.sqrt(np.diag(gram)) + 1e-30
+        lower = np.linalg.cholesky(gram / np.outer(scale, scale) + 1e-7 * np.eye(len(gram)))
+        target = np.linalg.solve(lower, np.einsum("ik,k->i", trusted, values) / scale)
+        size = np.linalg.norm(target) + 1e-30
+        coefficients = lsq_linear(lower.T, target / size, (least, np.inf), "bvls").x * size / scale
         misfit = np.abs(values - np.einsum("kj,j->k", terms, coefficients))
         trust = 1 / (1 + (misfit / (3 * np.median(misfit) + 1e-30)) ** 2)
     return np.asarray(coefficients, np.float64)

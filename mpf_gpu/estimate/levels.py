@@ -6,13 +6,15 @@ from scipy import ndimage
 from mpf_gpu.backends import Backend
 from mpf_gpu.geometry import Array
 from mpf_gpu.geometry.checks import Floats
-from mpf_gpu.operators.masks import grown
+from mpf_gpu.operators.masks import grown, shrunk
 from mpf_gpu.operators.sampling import sample
 from mpf_gpu.operators.smoothing import blurred
 
 _BINS_PER_E = 40
 # Foam and tape are both see-through and light beside the part that they hold.
 _SEE_THROUGH, _LIGHT = 0.2, 0.3
+# Of a solid material's voxels, more than this share have no other beside them.
+_SOLID = 0.1
 
 
 def noise_level(backend: Backend, array: Array, where: Array | None = None) -> float:
@@ -47,6 +49,18 @@ def host_level(backend: Backend, volume: Array, voxel_mm: float) -> float:
     masses = levels * volumes_mm3
     fixture = (levels * np.cbrt(volumes_mm3) < _SEE_THROUGH) & (masses < _LIGHT * masses.max())
     return float(levels[np.argmax(np.where(fixture, 0, shares))])
+
+
+def solid_level(backend: Backend, volume: Array, level: float) -> float:
+    """`level`, unless it is that of walls thinner than the blur, such as an infill's.
+
+    Those look fainter than what they are made of, beside which the thick walls would pass for metal.
+    """
+    near = (volume > 0.7 * level) & (volume < 1.4 * level)
+    if int(shrunk(near).sum()) >= _SOLID * int(near.sum()):
+        return level
+    values = sample(backend, volume[volume > level / 2])
+    return float(np.clip(np.percentile(values, 82), level, 4 * level))
 
 
 def material_levels(backend: Backend, volume: Array, host: float, most: float) -> list[float]:

@@ -52,23 +52,26 @@ class Metal:
         return list(pairwise([0.0, *cuts, 2 * self.levels[0]]))
 
 
-def find_metal(backend: Backend, volume: Array, host: float, least: float) -> Metal | None:
-    """The inserts that are above `least`, and too bright to be streaks; `None` if there are none."""
+def find_metal(
+    backend: Backend, volume: Array, host: float, least: float, fewest: int = 1
+) -> Metal | None:
+    """The inserts above `least`, of `fewest` voxels or more, that are too bright to be streaks."""
     xp, shape = backend.xp, volume.shape
-    # Half of the dimmest insert that counts.
     box = bounds(backend, volume > max(least, _SURE / 4 * float(volume.max())), _EDGE + 2)
     if box is None:
         return None
     volume = volume[box].copy()
     peak = grown(volume, _EDGE, corners=True)
     mask = (peak > least) & (2 * volume > peak + host)
-    mask &= peak - host > _GLARE * (grown(peak, _GLARE_VOXELS - _EDGE, corners=True) - host)
-    mask |= _enclosed(backend, (volume > least) & ~mask, mask)
+    nearby = grown(peak, _GLARE_VOXELS - _EDGE, corners=True)
+    mask &= peak - host > _GLARE * (nearby - host)
+    mask |= _enclosed(backend, (volume > _SURE * nearby) & (volume > least) & ~mask, mask)
     labels, count = backend.ndimage.label(mask)
     # A card's weighted sums are not repeatable.
     inside, peaks = backend.to_host(labels[mask]), backend.to_host(peak[mask])
     sizes = np.bincount(inside, minlength=count + 1)
     levels = np.bincount(inside, peaks, count + 1) / np.maximum(sizes, 1)
+    levels[sizes < fewest] = 0
     levels[levels < _SURE * levels.max()] = 0
     if not levels.any():
         return None

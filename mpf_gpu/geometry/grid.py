@@ -61,7 +61,7 @@ def cropped(grid: Grid, box: tuple[slice, ...]) -> Grid:
     return Grid(stop - start, grid.voxel_mm, centre)
 
 
-def coarsened(grid: Grid, factor: int) -> Grid:
+def coarsened(grid: Grid, factor: float) -> Grid:
     """A grid around the same box, in voxels `factor` times as wide."""
     return Grid([math.ceil(n / factor) for n in grid.shape], factor * grid.voxel_mm, grid.centre_mm)
 

@@ -1,5 +1,7 @@
 """Which voxels a scan saw."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
 from mpf_gpu.backends.protocol import Backend
@@ -17,25 +19,54 @@ def seen_share(backend: Backend, geometry: ConeBeam, grid: Grid, pose: Pose | No
     On a full circle a line counts if either of its ends was measured, so an offset panel sees
     all that its longer side does. The share is averaged around the axis, and exactly 1 inside.
     """
-    geometry, pose = upright_geometry(geometry), pose or Pose()
+    geometry = upright_geometry(geometry)
+    sides, (bottom, top) = _sides_mm(geometry), _ends_px(geometry)
+    share = backend.xp.ones(grid.shape, np.float32)
+    for slab, radius, height, inside in _places(backend, geometry, grid, pose or Pose()):
+        rest = ~inside
+        radius, height = radius[rest], height[rest]
+        across = sum(_share_under(backend, side / radius) for side in sides) - 1
+        under_top, under_bottom = (
+            _share_below_row(backend, geometry, edge, radius, height) for edge in (top, bottom)
+        )
+        share[slab][rest] = backend.xp.clip(across * (under_top - under_bottom), 0, 1)
+    return share
+
+
+def seen_in_full(
+    backend: Backend, geometries: Sequence[ConeBeam], poses: Sequence[Pose], grid: Grid
+) -> Array:
+    """The voxels of a grid in the common frame that some pose saw from all its directions."""
+    seen = backend.xp.zeros(grid.shape, np.bool_)
+    for geometry, pose in zip(geometries, poses, strict=True):
+        for slab, _, _, inside in _places(backend, upright_geometry(geometry), grid, pose):
+            seen[slab] |= inside
+    return seen
+
+
+def _places(
+    backend: Backend, geometry: ConeBeam, grid: Grid, pose: Pose
+) -> Iterator[tuple[slice, Array, Array, Array]]:
+    """By slabs: each voxel's distance from the axis, its height, and whether it is always in view."""
     z, y, x = (backend.asarray(axis) for axis in axes_mm(grid))
     rows = list(zip(pose.rotation.tolist(), pose.translation_mm.tolist(), strict=True))
     planes = [a * x + b * y[:, None] + shift for (a, b, _), shift in rows]
-    sides = _sides_mm(geometry)
-    bottom, top = np.array([-0.5, geometry.detector_shape[0] - 0.5]) - centre_px(geometry)[0]
-    share = backend.xp.empty(grid.shape, np.float32)
+    reach, source = min(_sides_mm(geometry)), geometry.source_object_mm
+    low, high = (px * geometry.pixel_mm / geometry.source_detector_mm for px in _ends_px(geometry))
     for slab in small_slices(backend, grid.shape):
         px, py, pz = (
             plane + row[2] * z[slab, None, None]
             for plane, (row, _) in zip(planes, rows, strict=True)
         )
         radius = backend.xp.sqrt(px * px + py * py) + 1e-6 * grid.voxel_mm
-        across = sum(_share_under(backend, side / radius) for side in sides) - 1
-        under_top, under_bottom = (
-            _share_below_row(backend, geometry, float(edge), radius, pz) for edge in (top, bottom)
-        )
-        share[slab] = backend.xp.clip(across * (under_top - under_bottom), 0, 1)
-    return share
+        inside = (radius <= reach) & (pz + abs(high) * radius <= high * source)
+        yield slab, radius, pz, inside & (pz - abs(low) * radius >= low * source)
+
+
+def _ends_px(geometry: ConeBeam) -> tuple[float, float]:
+    """The panel's bottom and top edges, from the central ray."""
+    row = centre_px(geometry)[0]
+    return -0.5 - row, geometry.detector_shape[0] - 0.5 - row
 
 
 def _sides_mm(geometry: ConeBeam) -> tuple[float, float]:

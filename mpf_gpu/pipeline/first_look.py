@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from mpf_gpu.backends import Backend
 from mpf_gpu.errors import InputError
 from mpf_gpu.estimate.layout import Layout
-from mpf_gpu.estimate.levels import host_level, noise_level
+from mpf_gpu.estimate.levels import host_level, noise_level, solid_level
 from mpf_gpu.fusion.pixel_weights import say_of_poses, weighted_sum
 from mpf_gpu.geometry import Array, Scan
 from mpf_gpu.operators.fdk import filtered_back_projection
@@ -60,6 +60,7 @@ def first_look(problem: Problem) -> FirstLook:
             "The scans show no material on the grid. Check the grid's centre and size, and that "
             "the projections are line integrals."
         )
+    host = solid_level(backend, mean, host)
     problem.progress("First look", len(volumes), len(volumes))
     noise = noise_level(backend, mean, (mean > host / 2) & (mean < 2 * host))
     return FirstLook(volumes, private, mean, host, noise)

@@ -16,8 +16,6 @@ from mpf_gpu.pipeline.first_look import FirstLook, Problem, averaged, say
 from mpf_gpu.pipeline.settings import Settings
 from mpf_gpu.pipeline.solve import Fusion, History
 
-TUNE = {"prec": 6.5, "den": 0.055}
-
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -92,12 +90,13 @@ def _weights(problem: Problem, look: FirstLook, settings: Settings) -> tuple[Set
 
 
 def _loop_settings(settings: Settings, look: FirstLook, stiffnesses: list[float]) -> Settings:
+    # These methods fit the metal's errors as they converge, so they are held back and stop early.
     return settings.with_defaults(
         iterations=6,
         tolerance=0.0 if settings.iterations else 2e-3,
         inner_iterations=2,
-        sigma=(TUNE["prec"] * fmean(stiffnesses)) ** -0.5,
-        denoiser_sigma=max(TUNE["den"] * look.host, look.noise),
+        sigma=(6.5 * fmean(stiffnesses)) ** -0.5,
+        denoiser_sigma=max(0.055 * look.host, look.noise),
         beta=1.0,
         rho=0.5,
     )

@@ -7,11 +7,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.estimate.hardening import HostHardening, MetalRays, fit_host, fit_metal, metal_excess
+from mpf_gpu.estimate.hardening import (
+    HostHardening,
+    MetalRays,
+    fit_host,
+    fit_metal,
+    fit_pockets,
+    metal_excess,
+)
 from mpf_gpu.fusion.data_term import transmission_weights
 from mpf_gpu.fusion.frame import Frame
 from mpf_gpu.fusion.ray_weights import ray_trust
 from mpf_gpu.geometry import Array, Grid, Scan
+from mpf_gpu.geometry.checks import Floats
 from mpf_gpu.operators.chunks import even_slices
 from mpf_gpu.operators.sampling import sample
 from mpf_gpu.operators.smoothing import blurred
@@ -54,8 +62,8 @@ class RayCorrection:
     ) -> None:
         self._backend, self._scan, self._unit = backend, scan, unit
         self._images = [(host, frame.grid), *metals]
-        count = len(scan.projections)
-        views = self._project(slice(None, None, math.ceil(count / _FITTED_VIEWS)))
+        self._fitted = slice(None, None, math.ceil(len(scan.projections) / _FITTED_VIEWS))
+        views = self._project(self._fitted)
         clean = backend.xp.ones_like(views.host)
         clean.ravel()[views.at] = 0
         y, prior, kept = (sample(backend, a, 30_000) for a in (views.measured, views.host, clean))
@@ -63,7 +71,13 @@ class RayCorrection:
         self.hardening = fit_host(y, prior) if linearise else HostHardening()
         self.sums = float(y.sum()), float(self.hardening(y).sum())
         """Of some clean rays, as measured and as linearised."""
-        self._coefficients = self._fit_metal(views)
+        self._coefficients = fit_metal(*self._sampled(views))
+
+    def lacking_in(self, pockets: Sequence[tuple[Array, Grid]]) -> Floats:
+        """The attenuation that the host image lacks in each of some masks in the scan's frame."""
+        views = self._project(self._fitted)
+        paths = [self._some(path.ravel()[views.at]) for path in self._paths(pockets, self._fitted)]
+        return fit_pockets(*self._sampled(views), paths)
 
     def residual(self) -> Array:
         """What the model leaves unexplained, with only its broad features where metal spoils it."""
@@ -103,14 +117,15 @@ class RayCorrection:
         weights *= noise
         return rays, weights
 
-    def _fit_metal(self, views: _Views) -> list[float]:
-        def some(values: Array) -> Array:
-            return sample(self._backend, values, _FITTED_RAYS)
+    def _some(self, values: Array) -> Floats:
+        return sample(self._backend, values, _FITTED_RAYS)
 
-        rays = views.through
+    def _sampled(self, views: _Views) -> tuple[MetalRays, Floats, Floats]:
+        """On the host: some rays through metal, their excess over the host image, and weights."""
+        rays, some = views.through, self._some
         rays = MetalRays([some(path) for path in rays.paths], some(rays.host), some(rays.slope))
         excess = self.hardening(some(views.measured.ravel()[views.at])) - rays.host
-        return fit_metal(rays, excess, ray_trust(sum(rays.paths), rays.slope, 7 * self._unit))
+        return rays, excess, ray_trust(sum(rays.paths), rays.slope, 7 * self._unit)
 
     def _batches(self) -> Iterator[tuple[slice, _Views]]:
         count, rows, cols = self._scan.projections.shape
@@ -118,16 +133,20 @@ class RayCorrection:
         rays = max(_BATCH_RAYS, self._images[0][0].size // 16)
         return ((batch, self._project(batch)) for batch in even_slices(count, rays // rows // cols))
 
+    def _paths(self, images: Sequence[tuple[Array, Grid]], batch: slice) -> Iterator[Array]:
+        geometry = replace(self._scan.geometry, angles_deg=self._scan.geometry.angles_deg[batch])
+        for image, grid in images:
+            pair = self._backend.projector(geometry, grid)
+            yield pair.unpack(pair.forward(image))
+
     def _project(self, batch: slice) -> _Views:
         backend, xp = self._backend, self._backend.xp
-        geometry = replace(self._scan.geometry, angles_deg=self._scan.geometry.angles_deg[batch])
-        pairs = ((backend.projector(geometry, grid), image) for image, grid in self._images)
-        host, *paths = (pair.unpack(pair.forward(image)) for pair, image in pairs)
+        host, *paths = self._paths(self._images, batch)
         total = sum(paths[1:], paths[0]).ravel()
         at = xp.flatnonzero(total > 0.01 * self._unit)
         down, across = (
             total[xp.minimum(at + step, total.size - 1)] - total[xp.maximum(at - step, 0)]
-            for step in (geometry.detector_shape[1], 1)
+            for step in (host.shape[2], 1)
         )
         slope = xp.sqrt(down * down + across * across) / 2
         through = MetalRays([path.ravel()[at] for path in paths], host.ravel()[at], slope)

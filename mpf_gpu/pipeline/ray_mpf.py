@@ -1,4 +1,4 @@
-"""`ray-mpf`: solve for the host alone, from the rays that can be trusted, and put the metal back."""
+"""`ray-mpf`: solve for the host alone, from the rays that can be trusted; put the metal back."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,15 +10,12 @@ from mpf_gpu.fusion.materials import without_ringing
 from mpf_gpu.fusion.pixel_weights import distortion_weights
 from mpf_gpu.geometry import Array
 from mpf_gpu.operators.smoothing import blurred
-from mpf_gpu.pipeline.confidence import confidence_of
+from mpf_gpu.pipeline.confidence import confidence_of, warn_if_poor
 from mpf_gpu.pipeline.first_look import FirstLook, Problem, averaged, say
 from mpf_gpu.pipeline.paper import Outcome, joint
-from mpf_gpu.pipeline.ray_start import corrections, streak_free_start
+from mpf_gpu.pipeline.ray_start import Start, corrections, streak_free_start
 from mpf_gpu.pipeline.settings import Settings
 from mpf_gpu.pipeline.solve import SEARCH, Fusion
-
-TUNE = {"prec": 3.0, "den": 0.04, "noise": 3.3, "polish": 0.4, "it": 8}
-DEBUG = {}
 
 
 def metal_settings(settings: Settings, look: FirstLook) -> Settings:
@@ -31,7 +28,7 @@ def metal_settings(settings: Settings, look: FirstLook) -> Settings:
 def first_metal(
     problem: Problem, look: FirstLook, settings: Settings
 ) -> tuple[Array, Array, Metal] | None:
-    """The pixel weights, the FDKs averaged with them, and the metal in that; `None` with no metal."""
+    """The pixel weights, the FDKs averaged with them, and the metal in that, if any."""
     least = settings.number("tau_metal")
     if float(look.mean.max()) <= least:
         return None
@@ -57,7 +54,7 @@ def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
     settings = replace(metal_settings(given, look), method="ray-mpf")
     if (found := first_metal(problem, look, settings)) is None:
         plain = joint(problem, look, replace(given, method="mpf"))
-        confidence = confidence_of(problem, plain.volume, None, look.host)
+        confidence = confidence_of(problem, None)
         return replace(plain, confidence=confidence, findings={"metal_levels": []})
     weights, first, metal = found
     look.volumes.clear()
@@ -66,14 +63,14 @@ def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
     start = streak_free_start(problem, look, first, metal, weights, settings.number("tau_metal"))
     del found, first
     metal = start.metal
-    DEBUG.update(start=start, layout=problem.layout, host=look.host)
-    terms, bends, gain = _host_terms(problem, look, start.image, metal)
+    terms, bends, gain = _host_terms(problem, look, start)
     settings = settings.with_defaults(
-        iterations=TUNE["it"],
+        iterations=8,
         tolerance=0.0 if settings.iterations else 2e-3,
         inner_iterations=2,
-        sigma=(TUNE["prec"] * fmean(term.stiffness for term in terms)) ** -0.5,
-        denoiser_sigma=max(TUNE["den"] * look.host, TUNE["noise"] * start.noise),
+        sigma=(3.5 * fmean(term.stiffness for term in terms)) ** -0.5,
+        # The solve sharpens, so its noise is about three times an FDK's.
+        denoiser_sigma=max(0.04 * look.host, 3.3 * start.noise),
         beta=0.5,
         rho=0.9,
     )
@@ -85,22 +82,23 @@ def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
     volume, history = problem.solve(fusion)
     if settings.denoiser == "bm4d":
         # The estimate is a mean over the agents, so it still has some of the scans' noise.
-        polish = TUNE["polish"] * settings.number("denoiser_sigma")
+        polish = 0.4 * settings.number("denoiser_sigma")
         volume = backend.bm4d(volume, polish, SEARCH)[0] * support
     volume = bound(volume.copy())
     volume *= gain
-    confidence = confidence_of(problem, volume, metal, look.host)
+    warn_if_poor(problem, start.confidence, metal, volume > look.host / 2)
     volume += metal.share * (metal.measured - volume)
     findings = {"metal_levels": metal.levels[:20], "host_hardening": bends}
-    return Outcome(volume, settings, history, weights, confidence, findings)
+    return Outcome(volume, settings, history, weights, start.confidence, findings)
 
 
 def _host_terms(
-    problem: Problem, look: FirstLook, image: Array, metal: Metal
+    problem: Problem, look: FirstLook, start: Start
 ) -> tuple[list[DataTerm], list[float], float]:
     """The terms, each scan's bend, and the gain from the image's units to the measured ones."""
     terms, bends, measured, linear = [], [], 0.0, 0.0
-    for k, model in enumerate(corrections(problem, look, image, metal, linearise=True)):
+    models = corrections(problem, look, start.image, start.metal, linearise=start.piecewise)
+    for k, model in enumerate(models):
         problem.progress("Weighing the rays", k, len(problem.scans))
         geometry, frame = problem.scans[k].geometry, problem.layout.frames[k]
         rays, weights = model.host_rays()

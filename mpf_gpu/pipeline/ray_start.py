@@ -1,7 +1,9 @@
 """The metal, and an image of the host that is free of its streaks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from mpf_gpu.estimate.levels import material_levels, noise_level
 from mpf_gpu.estimate.metal import Metal, find_metal
@@ -9,8 +11,11 @@ from mpf_gpu.fusion.materials import filled_in, snapped
 from mpf_gpu.geometry import Array, Grid
 from mpf_gpu.geometry.grid import cropped
 from mpf_gpu.operators.fdk import filtered_back_projection
-from mpf_gpu.operators.masks import bounds, grown
+from mpf_gpu.operators.field_of_view import seen_in_full
+from mpf_gpu.operators.masks import Box, bounds, grown
+from mpf_gpu.operators.sampling import sample
 from mpf_gpu.operators.smoothing import blurred
+from mpf_gpu.pipeline.confidence import confidence_of, pockets
 from mpf_gpu.pipeline.first_look import FirstLook, Problem, averaged
 from mpf_gpu.pipeline.ray_correction import RayCorrection
 
@@ -18,15 +23,23 @@ from mpf_gpu.pipeline.ray_correction import RayCorrection
 _ROUNDS = 3
 # Anything this much denser than the densest material is an inclusion, and keeps its value.
 _INCLUSION = 1.4
+_MASS_KEPT = 0.15
+# A dim speck does no harm to the rays, and is more often noise.
+_SPECK_VOXELS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """On the common grid: the `metal`, and the host's `image`, which had this `noise`."""
+    """On the common grid: the `metal`, the `confidence` that it leaves, and the host's `image`.
+
+    `noise` is what the image had, and `piecewise` says that it is made of a few levels, and so has no cupping.
+    """
 
     metal: Metal
+    confidence: Array
     image: Array
     noise: float
+    piecewise: bool
 
 
 def streak_free_start(
@@ -35,66 +48,109 @@ def streak_free_start(
     """From the pixel-weighted average `first`, and the inserts that stand out of its streaks."""
     backend, host = problem.backend, look.host
     for left in reversed(range(_ROUNDS)):
-        near = grown(metal.share > 0.5)
-        image = _corrected_fdk(problem, look, first, metal, grown(near), weights, least)
-        dimmer = find_metal(backend, image * ~grown(near, 2), host, least) if left else None
+        near, confidence = grown(metal.share > 0.5), confidence_of(problem, metal)
+        guess = _guess(problem, first, host, least, grown(near))
+        _settle_pockets(problem, look, guess, metal, pockets(problem, confidence, metal))
+        image = _unexplained(problem, corrections(problem, look, guess, metal), weights)
+        image += guess * problem.layout.support
+        # Where the rays thin out, an FDK has bright smears of its own.
+        clear = ~grown(near, 2) & _well_seen(problem)
+        dimmer = find_metal(backend, image * clear, host, least, _SPECK_VOXELS) if left else None
         if dimmer is None:
             break
         metal = metal.joined(backend, dimmer)
     filled_in(backend, image, near, host)
     noise = noise_level(backend, image, (image > host / 2) & ~near)
-    levels = material_levels(backend, image, host, least)
-    inclusions = image > max(_INCLUSION * levels[-1], levels[-1] + 5 * noise)
-    return Start(metal, backend.xp.where(inclusions, image, snapped(backend, image, levels)), noise)
+    if (flat := _flattened(problem, image, host, least, near)) is None:
+        return Start(metal, confidence, blurred(image) * problem.layout.support, noise, False)
+    top = float(flat.max())
+    inclusions = image > max(_INCLUSION * top, top + 5 * noise)
+    return Start(metal, confidence, backend.xp.where(inclusions, image, flat), noise, True)
 
 
 def corrections(
-    problem: Problem, look: FirstLook, image: Array, metal: Metal, linearise: bool
+    problem: Problem,
+    look: FirstLook,
+    image: Array,
+    metal: Metal,
+    linearise: bool = False,
 ) -> Iterator[RayCorrection]:
     """For each scan, its rays' model, given the host's `image`."""
     backend, kinds = problem.backend, _kinds(problem, metal, look.host)
-    for scan, frame, private in zip(
-        problem.scans, problem.layout.frames, look.private, strict=True
-    ):
+    for k, (scan, frame) in enumerate(zip(problem.scans, problem.layout.frames, strict=True)):
         own = frame.to_own(backend, image, 1)
-        if private is not None:
-            own = backend.xp.where(frame.private, private, own)
+        if look.private[k] is not None:
+            own = backend.xp.where(frame.private, look.private[k], own)
         metals = [frame.part_to_own(backend, excess, grid) for excess, grid in kinds]
         faintest = 0.7 * look.host * frame.grid.voxel_mm
         unit = max(noise_level(backend, scan.projections), faintest)
         yield RayCorrection(backend, scan, frame, own, metals, unit, linearise)
 
 
-def _corrected_fdk(
+def _well_seen(problem: Problem) -> Array:
+    geometries = [scan.geometry for scan in problem.scans]
+    poses = [frame.pose for frame in problem.layout.frames]
+    return seen_in_full(problem.backend, geometries, poses, problem.layout.common)
+
+
+def _guess(problem: Problem, first: Array, host: float, least: float, spoiled: Array) -> Array:
+    """It is blurred, so where streaks misled it, the corrected rays can still put it right."""
+    if (guess := _flattened(problem, first, host, least, spoiled)) is None:
+        guess = problem.backend.xp.clip(first, -least, least)
+    filled_in(problem.backend, guess, spoiled, host)
+    return blurred(guess, 2)
+
+
+def _settle_pockets(
     problem: Problem,
     look: FirstLook,
-    first: Array,
+    guess: Array,
     metal: Metal,
-    spoiled: Array,
-    weights: Array,
-    least: float,
-) -> Array:
-    """A guess at the host, plus the FDK of what it and the metal leave unexplained.
+    hidden: Sequence[tuple[Array, Box]],
+) -> None:
+    """Empty or fill, in `guess`, the places that only rays through metal can tell of.
 
-    The guess is blurred, so where streaks misled it, the corrected rays can still put it right.
+    Hardening makes even the air in a can as bright as the host.
     """
-    backend, layout = problem.backend, problem.layout
-    guess = snapped(backend, first, material_levels(backend, first, look.host, least))
-    filled_in(backend, guess, spoiled, look.host)
-    guess = blurred(guess, 2)
-    changes = []
-    models = corrections(problem, look, guess, metal, linearise=False)
-    for k, (scan, frame, model) in enumerate(
-        zip(problem.scans, layout.frames, models, strict=True)
-    ):
+    if not hidden:
+        return
+    backend, layout, answers = problem.backend, problem.layout, []
+    for frame, model in zip(layout.frames, corrections(problem, look, guess, metal), strict=True):
+        moved = [frame.part_to_own(backend, m, cropped(layout.common, box)) for m, box in hidden]
+        answers.append(model.lacking_in(moved))
+    for (mask, box), lacking in zip(hidden, np.mean(answers, axis=0).tolist(), strict=True):
+        level = float((guess[box] * mask).sum() / mask.sum())
+        full = level + lacking > look.host / 2
+        if full != (level > look.host / 2):
+            guess[box] += blurred(mask) * (look.host * full - guess[box])
+
+
+def _unexplained(problem: Problem, models: Iterator[RayCorrection], weights: Array) -> Array:
+    """The pixel-weighted FDK of what the models leave."""
+    backend, changes = problem.backend, []
+    for k, (scan, frame) in enumerate(zip(problem.scans, problem.layout.frames, strict=True)):
         problem.progress("Clearing the streaks", k, len(problem.scans))
-        support = grown(frame.support)
         change = filtered_back_projection(
-            backend, model.residual(), scan.geometry, frame.grid, support=support
+            backend,
+            next(models).residual(),
+            scan.geometry,
+            frame.grid,
+            support=grown(frame.support),
         )
         changes.append(frame.to_common(backend, change))
     problem.progress("Clearing the streaks", len(changes), len(changes))
-    return averaged(problem, changes, weights) + guess * layout.support
+    return averaged(problem, changes, weights)
+
+
+def _flattened(
+    problem: Problem, image: Array, host: float, least: float, spoiled: Array
+) -> Array | None:
+    """The image at its materials' levels; `None` for a lattice or foam, whose mass that changes."""
+    backend = problem.backend
+    flat = snapped(backend, image, material_levels(backend, image, host, least))
+    before, after, left_out = (sample(backend, a, 50_000) for a in (image, flat, spoiled))
+    before, after = (float(a[left_out == 0].sum()) for a in (before, after))
+    return flat if abs(after - before) < _MASS_KEPT * before else None
 
 
 def _kinds(problem: Problem, metal: Metal, host: float) -> list[tuple[Array, Grid]]:

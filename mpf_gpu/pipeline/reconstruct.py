@@ -15,6 +15,7 @@ from mpf_gpu.estimate.registration import find_poses
 from mpf_gpu.geometry import Array, Grid, Scan
 from mpf_gpu.geometry.checks import is_on_card
 from mpf_gpu.operators.denoise import require_tampere
+from mpf_gpu.operators.field_of_view import seen_in_full
 from mpf_gpu.operators.pieces import StreamedBackend
 from mpf_gpu.pipeline.checkpoints import FolderStore
 from mpf_gpu.pipeline.cluster import Cluster, own_device
@@ -24,7 +25,7 @@ from mpf_gpu.pipeline.methods import run_method
 from mpf_gpu.pipeline.needs import agent_needs
 from mpf_gpu.pipeline.plan import plan_scans
 from mpf_gpu.pipeline.prepare import calibrated_scans, scan_list, upright_scan
-from mpf_gpu.pipeline.previews import preview_grid, unseen
+from mpf_gpu.pipeline.previews import preview_grid
 from mpf_gpu.pipeline.resources import Folder, Resources
 from mpf_gpu.pipeline.result import Result
 from mpf_gpu.pipeline.settings import Denoiser, Settings
@@ -177,7 +178,7 @@ def _run(
         warnings=[],
         previews=previews,
         preview_grid=small,
-        preview_unseen=unseen(backend, geometries, poses, small),
+        preview_unseen=backend.to_host(~seen_in_full(backend, geometries, poses, small)),
     )
 
 

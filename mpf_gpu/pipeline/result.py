@@ -19,7 +19,7 @@ class Result:
         geometries: As calibrated, in the pixels of each scan's projections.
         pixel_weights: `[scan, z, y, x]`, summing to 1: each pose's say in each voxel.
         confidence: From 0 to 1, how well rays that miss the metal cover each voxel, over all
-            poses; `None` for a method that does not look for metal.
+            poses; `None` unless the method asked for was "ray-mpf" or "auto".
         history: For each outer iteration: `iteration`, `residual` (how far the agents are from
             agreeing), `change` (of the estimate), both relative, and `seconds`.
         settings: Every setting, given or chosen, as plain values.
