@@ -43,7 +43,7 @@ class Pair:
         first, second = self.placed()
         return second @ first.inverse()
 
-    def scans(self, n):
+    def scans(self, n: int) -> list[Scan]:
         """Calibrated and upright, with no poses."""
         parts, scans = (self.part, self.other or self.part), []
         for k, (part, pose) in enumerate(zip(parts, self.placed(), strict=True)):
@@ -73,14 +73,14 @@ def _held(part, pose, material):
     return Part((*solids, replace(block, material=material)), part.density)
 
 
-def errors(found, truth, scans, centre_mm=(0, 0, 0)):
-    """In degrees, and in the scans' finest voxel at the part's centre."""
+def errors(found: Pose, truth: Pose, scans: list[Scan]) -> tuple[float, float]:
+    """In degrees, and in the scans' finest voxel at the origin."""
     turn = Rotation.from_matrix(found.rotation @ truth.rotation.T).magnitude()
-    shift = np.linalg.norm(found.apply(centre_mm) - truth.apply(centre_mm))
+    shift = np.linalg.norm(found.translation_mm - truth.translation_mm)
     return float(np.degrees(turn)), float(shift / min(pixel_at_axis_mm(s.geometry) for s in scans))
 
 
-def random_pair(seed):
+def random_pair(seed: int) -> Pair:
     """The named parts in turn, then random ones."""
     named = list(PARTS.values())
     part = named[seed % len(named)] if seed < 14 else random_part(np.random.default_rng(seed))

@@ -153,6 +153,12 @@ def test_a_given_pose_that_does_not_fit_is_kept_with_a_warning():
         assert find([scans()[0], replace(scans()[1], pose=wrong)])[0][1] == wrong
 
 
+def test_a_true_given_pose_raises_no_doubt_under_heavy_streaks():
+    pair = AWKWARD["heavy streaks"]
+    first, second = pair.scans(48)
+    assert find([first, replace(second, pose=pair.truth)])[0][1] == pair.truth
+
+
 def test_one_scan_needs_no_search():
     assert find(scans()[:1])[0] == [mpf.Pose()]
     assert find([replace(scans()[0], pose=NUDGE)])[0] == [NUDGE]

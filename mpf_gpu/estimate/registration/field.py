@@ -71,13 +71,14 @@ class Field:
 
     def slopes(self, offsets: Indices) -> Singles:
         """`[xyz, n]`, per mm, at voxels that are not on the border."""
-        around = self.around(offsets)
-        return np.einsum("ak,kn->an", _SLOPES / np.float32(self.grid.voxel_mm), around)
+        around = self._around(offsets)
+        return np.asarray(np.einsum("ak,kn->an", _SLOPES / np.float32(self.grid.voxel_mm), around))
 
-    def around(self, offsets: Indices) -> Singles:
+    def _around(self, offsets: Indices) -> Singles:
         """`[27, n]`: the values at `_NEIGHBOURS`."""
         _, rows, cols = self.grid.shape
-        return self.values.ravel().take(offsets + (_NEIGHBOURS.T @ (1, cols, rows * cols))[:, None])
+        steps: Indices = (_NEIGHBOURS.T @ (1, cols, rows * cols)).astype(np.intp)
+        return self.values.take(offsets + steps[:, None])
 
     def steepness(self) -> Singles:
         """The length of the gradient, per voxel; zero on the border."""
@@ -94,11 +95,11 @@ class Field:
         index = points - self.grid.origin_mm.astype(np.float32)[:, None]
         index *= np.float32(1 / self.grid.voxel_mm)
         last = np.array(self.grid.shape[::-1], np.float32)[:, None] - np.float32(1.001)
-        return np.minimum(np.maximum(index, 0, out=index), last, out=index)
+        return np.asarray(np.minimum(np.maximum(index, 0, out=index), last, out=index))
 
     def _flat(self, whole: Singles) -> Indices:
         x, y, z = np.moveaxis(whole.astype(np.int32), -2, 0)
-        return ((z * self.grid.shape[1] + y) * self.grid.shape[2] + x).astype(np.intp)
+        return np.asarray((z * self.grid.shape[1] + y) * self.grid.shape[2] + x, np.intp)
 
 
 def moved(moves: Floats, points: Singles) -> Singles:
@@ -168,7 +169,7 @@ def drawn(worth: Singles | NDArray[np.bool_], count: int) -> Indices:
     running = np.cumsum(worth.ravel()[offsets], dtype=np.float64)
     marks = (np.arange(count) + np.random.default_rng(0).random(count)) * running[-1] / count
     chosen = np.searchsorted(running[:-1], marks)
-    return offsets[chosen[np.diff(chosen, prepend=-1) > 0]]
+    return np.asarray(offsets[chosen[np.diff(chosen, prepend=-1) > 0]])
 
 
 def _mix(low: Singles, high: Singles, share: Singles) -> Singles:

@@ -103,7 +103,9 @@ def _streaks(backend: Backend, found: Survey, volume: Array, grid: Grid) -> Arra
     pair = backend.projector(geometry, grid, dense)
     depth = pair.unpack(pair.forward((volume - 1) * dense * np.float32(found.host)))
     lost = depth * depth / (depth + np.float32(_SATURATION))
-    ramp = np.fft.rfftfreq(1 << (2 * geometry.detector_shape[1] - 1).bit_length())
+    ramp = np.fft.rfftfreq(1 << (2 * geometry.detector_shape[1] - 1).bit_length()).astype(
+        np.float64
+    )
     # An FDK of the loss, but with no view allowed to cancel another: the true loss is unknown.
     pair = backend.projector(geometry, grid)
     streaks = pair.back(pair.pack(abs(backend.filter_rows(lost, ramp))))

@@ -155,7 +155,9 @@ class _Pair:
         """Of the conflicts in the metal, and of those in the rest of the part."""
         part = self.search.fixed.volume_mm3 / self.looks[0].value.grid.voxel_mm ** 3
         allowed = 30 + 0.02 * float(heard.voxels[heard.metal].sum()), 100 + 0.005 * part
-        return np.array([heard.conflict(metal=True), heard.conflict(metal=False)]) / allowed
+        return np.asarray(
+            np.divide([heard.conflict(metal=True), heard.conflict(metal=False)], allowed)
+        )
 
 
 def _closer(first: Look, second: Look, found: Match) -> Match:

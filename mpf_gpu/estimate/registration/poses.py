@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.errors import InputError, warn
-from mpf_gpu.estimate.registration.field import drawn, inverted, moved
+from mpf_gpu.estimate.registration.field import blurred, drawn, inverted, moved
 from mpf_gpu.estimate.registration.look import Survey, survey
 from mpf_gpu.estimate.registration.match import Match, Objection, match
 from mpf_gpu.estimate.verdict import Verdict
@@ -18,6 +18,7 @@ from mpf_gpu.geometry.scan import label
 from mpf_gpu.operators.masks import grown
 from mpf_gpu.progress import Progress, silent
 
+_HINT_DEG = 30
 _DIFFERENCES: dict[Objection, str] = {
     "shape": "their shapes differ",
     "metal": "one has metal where the other has none",
@@ -60,7 +61,7 @@ def find_poses(
             continue
         tries = []
         for other, known in poses.items():
-            hint = scan.pose and _as_move(scan.pose @ known.inverse())
+            hint = None if scan.pose is None else _as_move(scan.pose @ known.inverse())
             tries.append((match(backend, surveyed(other), surveyed(k), hint), other))
             # Another scan may share more of the part with this one, or have other streaks.
             if not (tries[-1][0].rivals or tries[-1][0].objection == "shape"):
@@ -116,9 +117,10 @@ def _judge(
             "to how it lay in this scan's [[scan]] table. A marker on the part, such as a bead, "
             f"settles it in later scans.\n{lines}"
         )
-    turn = hint and np.degrees(Rotation.from_matrix(pose.rotation @ hint.rotation.T).magnitude())
-    refined = turn is not None and turn < 30
-    if turn and not refined:
+    change = pose.rotation @ (hint or pose).rotation.T
+    turn = np.degrees(Rotation.from_matrix(change).magnitude())
+    refined = hint is not None and turn < _HINT_DEG
+    if turn >= _HINT_DEG:
         doubts.append(
             f"{name} does not fit near its hinted pose, so one {turn:.0f} degrees from it was "
             f"taken: {job_line(pose)}"
@@ -136,9 +138,9 @@ def _given(fits: bool, name: str, other: str) -> Verdict:
     if fits:
         return Verdict("given", "The pose was given, and kept.")
     doubt = (
-        f"The pose given for {name} was kept, but it does not lay the part on {other}. A pose "
-        "takes a point of the common frame to the scan's. Leave it out to have it found, or add "
-        "refine = true."
+        f"The pose given for {name} was kept, but it does not lay the part on {other}, unless a "
+        "dense fixture makes the difference. A pose takes a point of the common frame to the "
+        "scan's. Leave it out to have it found, or add refine = true."
     )
     warn(doubt)
     return Verdict("given", doubt)
@@ -148,10 +150,12 @@ def _may_fit(first: Survey, second: Survey, move: Floats) -> bool:
     """Whether one scan's material, and its metal, lie mostly on the other's."""
     sides = ((first, second, move), (second, first, inverted(move)))
     metal = min(float(one.value.values.max()) for one in (first, second)) / 3
-    for level, least in [(0.6, 0.9)] + [(metal, 0.6)] * (metal > 1.5):
+    # The blur keeps streaks in the air from passing for material.
+    for level, blur, least in [(0.6, 1, 0.88)] + [(metal, 0, 0.8)] * (metal > 1.5):
         shares = []
         for ours, theirs, onto in sides:
-            there = moved(onto, ours.value.points(drawn(ours.value.values > level, 4000)))
+            offsets = drawn(blurred(ours.value.values, blur) > level, 4000)
+            there = moved(onto, ours.value.points(offsets))
             near = grown(theirs.value.values > level / 2).take(theirs.value.offsets(there))
             seen = theirs.seen.at(there) * theirs.seen.holds(there) > 0.99
             shares.append(near[seen].mean() if seen.any() else 1.0)

@@ -41,7 +41,7 @@ def refined(fixed: Look, moving: Look, move: Floats) -> Floats:
     for _ in range(3):
         start, move = move, _settled(*alike(fixed, moving, move), move)
         # The edges were chosen at the start, which must not have been far off.
-        if np.abs(moved(move - start, corners)).max() < fixed.value.grid.voxel_mm:
+        if np.abs(moved(move - start, corners)).max() < 0.6 * fixed.value.grid.voxel_mm:
             break
     return move
 

@@ -37,7 +37,7 @@ class Search:
         moves = self._narrowed(np.concatenate(pool))
         # A fixture or a cut moves the centre. The best fit tells where the part itself lies.
         centre, axes = self._shared_moments(moves[0])
-        end = moved(moves[0], centre[:, None].astype(np.float32))[:, 0]
+        end = moves[0, :, :3] @ centre + moves[0, :, 3]
         drift = max(np.linalg.norm(centre - fixed.centre), np.linalg.norm(end - moving.centre))
         if drift > self.quick.voxel_mm:
             turns = moves[0, :, :3] @ axes @ spread_turns() @ axes.T
@@ -55,7 +55,7 @@ class Search:
         moves = np.concatenate(
             [move[None], self.rough.descend(self.moving.outline, move[None], 10)]
         )
-        return self._settled(self.quick.descend(self.moving.detail, moves, 8))[0]
+        return np.asarray(self._settled(self.quick.descend(self.moving.detail, moves, 8))[0])
 
     def fit(self, moves: Floats) -> Floats:
         """The correlation of the detail, less a little for what the other scan did not see."""

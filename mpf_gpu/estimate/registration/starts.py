@@ -62,7 +62,7 @@ def from_landmarks(fixed: Sketch, moving: Sketch) -> Floats:
         traits(here[ours], fixed.signs[ours]), 12, p=np.inf, distance_upper_bound=tolerance
     )
     matched = np.isfinite(gaps)
-    a, b = here[ours[np.nonzero(matched)[0]]], there[theirs[found[matched]]]
+    a, b = here[ours[np.nonzero(matched)[0]]], there[theirs[np.asarray(found)[matched]]]
     start, end, frames = a.mean(axis=1), b.mean(axis=1), _frames(a).swapaxes(1, 2)
     return np.concatenate(
         [turning((_frames(b) * (1, 1, hand)) @ frames, start, end) for hand in (1, -1)]
