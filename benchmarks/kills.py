@@ -7,12 +7,14 @@ import argparse
 import filecmp
 import json
 import random
+import signal
 import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from benchmarks.fuse_process import fuse, start
 
@@ -20,6 +22,16 @@ from benchmarks.fuse_process import fuse, start
 def iterations_saved(out: Path) -> int:
     paths = (out / ".mpf-gpu").glob("checkpoint-*.npz")
     return sum(len(json.loads(np.load(path)["record.json"])["history"]) for path in paths)
+
+
+def killed_at(cpu_seconds: float, *arguments: object) -> bool:
+    """Whether a run lasted that long. Its CPU time is the clock, which other work does not skew."""
+    with start(*arguments) as process:
+        clock = psutil.Process(process.pid)
+        while process.poll() is None and sum(clock.cpu_times()[:2]) < cpu_seconds:
+            time.sleep(0.01)
+        process.kill()
+    return process.returncode == -signal.SIGKILL
 
 
 def main() -> bool:
@@ -31,19 +43,18 @@ def main() -> bool:
     chance = random.Random(args.seed)
     with tempfile.TemporaryDirectory() as folder:
         whole, broken = Path(folder, "whole"), Path(folder, "broken")
-        wall = fuse(args.job, "-o", whole, *flags).wall
+        run = fuse(args.job, "-o", whole, *flags)
         history = json.loads((whole / "result.json").read_text())["history"]
-        loop = sum(step["seconds"] for step in history)
-        # Each life may reach into the loop by a share of it, so that the kills are spread over all.
-        longest = wall - loop + 3 * loop / args.kills
-        for _ in range(args.kills):
-            with start(args.job, "-o", broken, "--resume", *flags) as process:
-                time.sleep(moment := longest * chance.random() ** 0.25)
-                fate = "killed" if process.poll() is None else "had finished"
-                process.kill()
-            print(
-                f"{fate} at {moment:.1f} s, {iterations_saved(broken)} iterations saved", flush=True
-            )
+        loop = run.cpu * sum(step["seconds"] for step in history) / run.wall
+        for kills in range(args.kills):
+            # Most moments lie a little way into the loop, so the kills spread over all of it.
+            moment = chance.uniform(0, run.cpu - loop)
+            if chance.random() < 0.7:
+                moment = run.cpu - loop + chance.uniform(0, 2 * loop / args.kills)
+            if not killed_at(moment, args.job, "-o", broken, "--resume", *flags):
+                sys.exit(f"The run ended after {kills} kills. Give it more --iterations.")
+            saved = iterations_saved(broken)
+            print(f"killed after {moment:.1f} s of CPU, with {saved} iterations saved", flush=True)
         fuse(args.job, "-o", broken, "--resume", *flags)
         same = filecmp.cmp(whole / "volume.tif", broken / "volume.tif", shallow=False)
     print(f"After {len(history)} iterations: {'the same' if same else 'OTHER'} bits")

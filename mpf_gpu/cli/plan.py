@@ -12,7 +12,8 @@ def say_plan(plan: Plan) -> None:
     say("Plan, for a part that fills the field of view" if bound else "Plan", "bold")
     disk = f"up to {size_text(plan.output_bytes)} for the result and its checkpoints"
     if plan.spill_bytes and not plan.refusal():
-        disk += f", and about {size_text(plan.spill_bytes)} spilled to {plan.spill_folder}"
+        disk += f", and about {size_text(plan.spill_bytes)} spilled"
+        disk += f" to {plan.spill_folder}" if plan.resources.checkpoints else ""
     rows = [("Host memory", _host(plan)), ("Device memory", _card(plan)), ("Disk", disk)]
     if plan.resources.client is not None:
         agent = agent_needs(plan.sizes)

@@ -96,8 +96,10 @@ class Plan:
 
     @property
     def output_bytes(self) -> float:
-        """The volume, its confidence, and a checkpoint beside the one that it replaces."""
-        return 2 * self.sizes.result + 2 * needs.checkpoint_bytes(self.sizes, self.settings.method)
+        """A checkpoint beside the one that it replaces; or later, the result beside the last."""
+        sizes, at_once = self.sizes, min((self.settings.iterations or 3) - 1, 2)
+        checkpoints = at_once * needs.checkpoint_bytes(sizes, self.settings.method)
+        return sizes.common + max(checkpoints, 2 * sizes.result)
 
     @property
     def seconds(self) -> float:
