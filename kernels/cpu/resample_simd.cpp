@@ -30,36 +30,44 @@ constexpr int kRun = 32;
 // For each voxel of a run, the first lattice point that it reads along one axis, and the weights.
 template <int Taps>
 struct Axis {
+  static constexpr int kReach = Taps == 4 ? kTail : 1;
   alignas(64) std::int32_t first[kRun];
   alignas(64) float weights[Taps][kRun];
 
   // False if the run lies outside.
   MPF_INLINE bool place(double start, double step, int size) {
-    constexpr int reach = Taps == 4 ? kTail : 1;
     const double end = start + step * (kRun - 1);
-    if (std::max(start, end) <= -reach || std::min(start, end) >= size - 1 + reach) return false;
-    // Whole voxels are kept apart, so that floats lose nothing in a large volume.
-    const double whole = std::floor(std::clamp<double>(start, 0, size));
+    if (std::max(start, end) <= -kReach || std::min(start, end) >= size - 1 + kReach) return false;
+    if (std::min(start, end) >= Taps / 2 && std::max(start, end) < size - 1 - Taps / 2) {
+      weigh<true>(start, std::floor(std::min(start, end)) - 1, step, size);
+    } else {
+      weigh<false>(start, std::floor(std::clamp<double>(start, 0, size)), step, size);
+    }
+    return true;
+  }
+
+  // The `whole` voxels are kept apart, so that floats lose nothing in a large volume.
+  template <bool Inside>
+  MPF_INLINE void weigh(double start, double whole, float step, int size) {
     for (int i = 0; i < kRun; i += kLanes) {
-      const Vec at = clamp(float(start - whole) + float(step) * to_floats(lane_numbers() + i),
-                           -whole - reach - 2, size - whole + reach + 2);
+      Vec at = float(start - whole) + step * to_floats(lane_numbers() + i);
+      if (!Inside) at = clamp(at, -whole - kReach - 2, size - whole + kReach + 2);
       Ints below = truncate(at);
-      below += to_floats(below) > at;
+      if (!Inside) below += to_floats(below) > at;
       const Vec t = at - to_floats(below), s = 1.0f - t;
       Vec weight[Taps] = {s, t};
       if constexpr (Taps == 4) {
-        weight[0] = s * s * s * (1.0f / 6);
+        weight[0] = s * s * (s * (1.0f / 6));
         weight[1] = 2.0f / 3 + t * t * (0.5f * t - 1.0f);
         weight[2] = 2.0f / 3 + s * s * (0.5f * s - 1.0f);
-        weight[3] = t * t * t * (1.0f / 6);
+        weight[3] = t * t * (t * (1.0f / 6));
       }
       const Ints wanted = below + (int(whole) + 1 - Taps / 2);
-      const Ints inside = min(max(wanted, Ints{}), Ints{} + (size - Taps));
-      if (any(inside != wanted)) fold(weight, wanted - inside);
-      store(first + i, inside);
+      const Ints begin = Inside ? wanted : min(max(wanted, Ints{}), Ints{} + (size - Taps));
+      if (!Inside && any(begin != wanted)) fold(weight, wanted - begin);
+      store(first + i, begin);
       for (int tap = 0; tap < Taps; ++tap) store(weights[tap] + i, weight[tap]);
     }
-    return true;
   }
 
   // Give the weight of the points outside to the edge, from which their values follow.
@@ -89,8 +97,63 @@ MPF_INLINE Quad two_pairs(const float* first, const float* second) {
   return Quad(Pairs{low, high});
 }
 
-// Each voxel boils its neighbourhood down to four values. Those are then weighed a vector at a
-// time.
+template <int Lane>
+struct LaneOfQuad {
+  static constexpr int at(int i) { return i / 4 * 4 + Lane; }
+};
+
+// The sum of four terms, each quad of which is weighed by one lane of that quad of `weights`.
+template <class Term>
+MPF_INLINE Vec weigh_by_quad(Vec weights, Term term) {
+  return shuffle<LaneOfQuad<0>>(weights, weights) * term(0) +
+         shuffle<LaneOfQuad<1>>(weights, weights) * term(1) +
+         shuffle<LaneOfQuad<2>>(weights, weights) * term(2) +
+         shuffle<LaneOfQuad<3>>(weights, weights) * term(3);
+}
+
+// The voxels from `i` on, one a lane. Until a transpose, quad q of vector m serves voxel 4 q + m.
+MPF_INLINE Vec blend(const float* const* corners, Index row, Index slice, const Axis<2>& z,
+                     const Axis<2>& y, const Axis<2>& x, int i) {
+  Vec total{};
+  MPF_UNROLL
+  for (int k = 0; k < 2; ++k) {
+    Vec four[4];
+    MPF_UNROLL
+    for (int m = 0; m < 4; ++m) {
+      four[m] = join_quads([&](int q) {
+        const float* at = corners[4 * q + m] + k * slice;
+        return two_pairs(at, at + row);
+      });
+    }
+    transpose_quads(four);
+    const Vec left = load(x.weights[0] + i), right = load(x.weights[1] + i);
+    total += load(z.weights[k] + i) * (load(y.weights[0] + i) * (left * four[0] + right * four[1]) +
+                                       load(y.weights[1] + i) * (left * four[2] + right * four[3]));
+  }
+  return total;
+}
+
+MPF_INLINE Vec blend(const float* const* corners, Index row, Index slice, const Axis<4>& z,
+                     const Axis<4>& y, const Axis<4>& x, int i) {
+  Vec along_z[4], along_y[4], four[4];
+  for (int k = 0; k < 4; ++k)
+    along_z[k] = load(z.weights[k] + i), along_y[k] = load(y.weights[k] + i);
+  transpose_quads(along_z);
+  transpose_quads(along_y);
+  _Pragma("GCC unroll 1") for (int m = 0; m < 4; ++m) {
+    const auto plane = [&](int k) MPF_INLINED {
+      return weigh_by_quad(along_y[m], [&](int j) MPF_INLINED {
+        return join_quads([&](int q) { return quad_at(corners[4 * q + m] + k * slice + j * row); });
+      });
+    };
+    four[m] = weigh_by_quad(along_z[m], plane);
+  }
+  transpose_quads(four);
+  Vec total{};
+  for (int k = 0; k < 4; ++k) total += four[k] * load(x.weights[k] + i);
+  return total;
+}
+
 template <int Taps>
 void interpolate_run(const Lattice& lattice, const double (&start)[3], const double* map,
                      std::uintptr_t ahead, float* out, int count) {
@@ -102,50 +165,13 @@ void interpolate_run(const Lattice& lattice, const double (&start)[3], const dou
     return;
   }
   const Index row = lattice.row_pitch, slice = lattice.slice_pitch;
-  const int padded = int(round_up(count, kLanes));
-  alignas(64) float quads[4 * kRun];
-  // Addresses come first, so that the loads below wait for nothing.
   const float* corners[kRun];
-  for (int i = 0; i < kRun; ++i)
+  for (int i = 0; i < kRun; ++i) {
     corners[i] = lattice.values + z.first[i] * slice + y.first[i] * row + x.first[i];
-  for (int group = 0; group < padded; group += 4) {
-    prefetch(corners[group], ahead);
-    // Four voxels advance together, which hides the latency of their sums.
-    Quad totals[4] = {};
-    if constexpr (Taps == 4) {
-      MPF_UNROLL
-      for (int j = 0; j < 4; ++j) {
-        MPF_UNROLL
-        for (int v = 0; v < 4; ++v) {
-          const int i = group + v;
-          const float* at = corners[i] + j * row;
-          totals[v] += y.weights[j][i] *
-                       (z.weights[0][i] * quad_at(at) + z.weights[1][i] * quad_at(at + slice) +
-                        z.weights[2][i] * quad_at(at + 2 * slice) +
-                        z.weights[3][i] * quad_at(at + 3 * slice));
-        }
-      }
-    } else {
-      MPF_UNROLL
-      for (int v = 0; v < 4; ++v) {
-        const int i = group + v;
-        const float* at = corners[i];
-        totals[v] = z.weights[0][i] * two_pairs(at, at + row) +
-                    z.weights[1][i] * two_pairs(at + slice, at + slice + row);
-      }
-    }
-    float* to = quads + group / kLanes * 4 * kLanes + group % kLanes;
-    for (int v = 0; v < 4; ++v) *reinterpret_cast<Quad*>(to + v * kLanes) = totals[v];
   }
-  for (int i = 0; i < padded; i += kLanes) {
-    Vec four[4], total{};
-    for (int k = 0; k < 4; ++k) four[k] = load(quads + 4 * i + k * kLanes);
-    transpose_quads(four);
-    for (int k = 0; k < 4; ++k) {
-      total += four[k] * (Taps == 4 ? load(x.weights[k % Taps] + i)
-                                    : load(x.weights[k % 2] + i) * load(y.weights[k / 2] + i));
-    }
-    store_first(out + i, total, lanes_between(i, count));
+  for (int i = 0; i < count; i += kLanes) {
+    for (int lane = 0; lane < kLanes; lane += 4) prefetch(corners[i + lane], ahead);
+    store_first(out + i, blend(corners + i, row, slice, z, y, x, i), lanes_between(i, count));
   }
 }
 

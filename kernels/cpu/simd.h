@@ -14,7 +14,8 @@
 
 #include "parallel.h"
 
-#define MPF_INLINE inline __attribute__((always_inline))
+#define MPF_INLINED __attribute__((always_inline))
+#define MPF_INLINE inline MPF_INLINED
 #define MPF_UNROLL _Pragma("GCC unroll 16")
 
 namespace mpf::MPF_ISA {
@@ -114,6 +115,24 @@ MPF_INLINE Ints max(Ints a, Ints b) { return a > b ? a : b; }
 MPF_INLINE Vec abs(Vec value) { return Vec(Ints(value) & 0x7fffffff); }
 MPF_INLINE Vec clamp(Vec value, float low, float high) {
   return min(max(value, splat(low)), splat(high));
+}
+
+// The vector whose quads are `quad(0)`, `quad(1)`, ...
+template <class Make>
+MPF_INLINE Vec join_quads(Make quad) {
+#ifdef __AVX512F__
+  const __m512 low = _mm512_insertf32x4(_mm512_maskz_broadcast_f32x4(0xffff, quad(0)), quad(1), 1);
+  return _mm512_insertf32x4(_mm512_insertf32x4(low, quad(2), 2), quad(3), 3);
+#elif MPF_LANES == 8
+  return _mm256_set_m128(quad(1), quad(0));
+#else
+  Vec value;
+  for (int q = 0; q < kLanes / 4; ++q) {
+    const Quad part = quad(q);
+    std::memcpy(reinterpret_cast<char*>(&value) + q * sizeof part, &part, sizeof part);
+  }
+  return value;
+#endif
 }
 
 MPF_INLINE bool any(Ints flags) {

@@ -6,10 +6,25 @@
 #include "simd.h"
 
 namespace mpf::MPF_ISA {
+
+template <class Pattern, int... Lane>
+MPF_INLINE Vec shuffle(Vec a, Vec b, std::integer_sequence<int, Lane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, Pattern::at(Lane)...);
+#else
+  return __builtin_shuffle(a, b, Ints{Pattern::at(Lane)...});
+#endif
+}
+
+// Lane i of the result is lane `Pattern::at(i)` of `a` followed by `b`.
+template <class Pattern>
+MPF_INLINE Vec shuffle(Vec a, Vec b) {
+  return shuffle<Pattern>(a, b, std::make_integer_sequence<int, kLanes>());
+}
+
 namespace transposing {
 
-// Each pattern gives the lane of (a, b) that lane `i` of the result takes. The first two stay
-// inside 128 bits, where shuffles are cheapest.
+// The first two patterns stay inside 128 bits, where shuffles are cheapest.
 template <int High>
 struct ZipSingles {
   static constexpr int at(int i) { return i / 4 * 4 + 2 * High + i % 4 / 2 + i % 2 * kLanes; }
@@ -25,19 +40,10 @@ struct UnzipQuads {
   static constexpr int at(int i) { return i / 4 * 8 + 4 * High + i % 4; }
 };
 
-template <class Pattern, int... Lane>
-MPF_INLINE Vec shuffle(Vec a, Vec b, std::integer_sequence<int, Lane...>) {
-#ifdef __clang__
-  return __builtin_shufflevector(a, b, Pattern::at(Lane)...);
-#else
-  return __builtin_shuffle(a, b, Ints{Pattern::at(Lane)...});
-#endif
-}
-
 template <template <int> class Pattern>
 MPF_INLINE void mix(Vec a, Vec b, Vec& low, Vec& high) {
-  low = shuffle<Pattern<0>>(a, b, std::make_integer_sequence<int, kLanes>());
-  high = shuffle<Pattern<1>>(a, b, std::make_integer_sequence<int, kLanes>());
+  low = shuffle<Pattern<0>>(a, b);
+  high = shuffle<Pattern<1>>(a, b);
 }
 
 }  // namespace transposing
