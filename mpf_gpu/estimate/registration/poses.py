@@ -102,8 +102,8 @@ def _judge(
         if found.sure:
             raise InputError(
                 f"{name} does not show the same part as {other}: {difference}. Check the files, "
-                "the distances and the pixel size. If it is the same part, give this scan's pose, "
-                f"which is then kept. The best was:\n{job_line(pose)}"
+                "the distances, the pixel size and the sense of rotation. If it is the same part, "
+                f"give this scan's pose, which is then kept. The best was:\n{job_line(pose)}"
             )
         doubts.append(
             f"{name} agrees with {other} only in part: {difference}. A fixture or a loose piece "
