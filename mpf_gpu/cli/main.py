@@ -1,5 +1,6 @@
 """The commands and their flags. Each imports its work only when it runs, so that help is quick."""
 
+import os
 import signal
 import sys
 from pathlib import Path
@@ -158,6 +159,8 @@ def doctor() -> None:
 
 def main() -> None:
     """Run the command in `sys.argv`, and exit."""
+    # Our matrices are small. On a busy machine, BLAS's threads would mostly wait for each other.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # A job scheduler's signal must clear away half-written files, as Ctrl-C does.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     with terminal.plain_messages():
