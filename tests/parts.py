@@ -49,6 +49,28 @@ SHELL = Part(
     )
 )
 
+# A sealed steel can with nothing in it, where no ray misses the metal.
+EMPTY_CAN = Part(
+    (
+        box("pmma", (0, 0, 0), (17, 14, 14)),
+        box("fe", (-5, 1, 2), (8, 7, 9), (5, 10, 20)),
+        box("air", (-5, 1, 2), (7, 6, 8), (5, 10, 20)),
+        box("air", (11, 6, -6), (2, 4, 4)),
+        pore((10, -6, 2), 1.5),
+    )
+)
+
+# Rows of plates that hide each other in the first pose, and in many others.
+STACK = Part(
+    (
+        box("pmma", (0, 0, 0), (17, 14, 14)),
+        *(cylinder("fe", (x, y, 2 + x / 12), (4, 4, 1.5)) for x in (-11, 0, 11) for y in (-7, 7)),
+        box("air", (9, 6, -9), (4, 3, 2)),
+        pore((-5.5, 0, 1.5), 1.5),
+        pore((5.5, 0, 2.5), 1.5),
+    )
+)
+
 # A pore on the flank of a pin, and a flat gap where a plate has come loose.
 TOUCHING_VOID = Part(
     (

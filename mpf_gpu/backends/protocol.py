@@ -44,7 +44,7 @@ class Backend(Protocol):
     name: str
     """ "cpu" or "cuda:N"."""
     xp: Any
-    """NumPy or CuPy. Leave out `linalg`, `matmul` and `random`: a server may lack their libraries."""
+    """NumPy or CuPy. Leave out `linalg`, `matmul` and `random`: a server may lack them."""
     ndimage: Any
     """`scipy.ndimage` or its CuPy twin."""
     fft: Any

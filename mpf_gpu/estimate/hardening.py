@@ -33,9 +33,8 @@ def fit_host(measured: Floats, prior: Floats) -> HostHardening:
     y, prior = measured[through], prior[through]
     if len(y) < _FEWEST_RAYS or y.sum() <= 0:
         return HostHardening()
-    # The constant takes up a prior whose skin is a little too thick or too thin.
-    terms = np.column_stack([y, y * _HARDENED * _saturated(y, _HARDENED), np.ones_like(y)])
-    linear, square, _ = _fit(terms, prior, np.ones_like(y), [0.0, 0.0, -np.inf])
+    terms = np.column_stack([y, y * _HARDENED * _saturated(y, _HARDENED)])
+    linear, square = _fit(terms, prior, np.ones_like(y), [0.0, 0.0])
     bend = float(square / linear) if square < _MOST_BEND * linear else 0.0
     return HostHardening(float(prior.sum() / HostHardening(1.0, bend)(y).sum()), bend)
 
@@ -110,7 +109,7 @@ def _saturated(path: Array, knee: float) -> Array:
 def _fit(
     terms: Floats, values: Floats, weights: Floats, least: list[float], rounds: int = 3
 ) -> Floats:
-    """Weighted least squares with lower bounds, in which outliers count for less with each round."""
+    """Weighted least squares with lower bounds, in which outliers count for less each round."""
     root, trust = np.sqrt(weights), np.ones_like(weights)
     terms, values = terms * root[:, None], values * root
     for _ in range(rounds):

@@ -47,6 +47,14 @@ def lay_out(
         voxel = min(pixel_at_axis_mm(scan.geometry) for scan in scans)
         box = enclosing(part_mm, voxel)
         grid = Grid(np.array(box.shape) + 2 * (3 + max(box.shape) // 50), voxel, box.centre_mm)
+    elif not _overlap(corners_mm(grid), part_mm):
+        low, high = (
+            np.round(end, 1).tolist() for end in (part_mm.min(axis=0), part_mm.max(axis=0))
+        )
+        raise InputError(
+            f"The grid misses the part, which lies between (x, y, z) = {low} and {high} mm. Move "
+            "the grid's centre_mm, or leave the grid out."
+        )
     shared = grown(shared)
     wanted = np.vstack([corners_mm(grid), corners_mm(on_lattice(part_mm, grid, 3))])
     held = np.clip(_corners(backend, shared, coarse), wanted.min(axis=0), wanted.max(axis=0))
@@ -112,6 +120,12 @@ def _frame(
         return Frame(pose, common, grid, share > 0.01)
     own = (share > 0.01) | (moved_share(backend, extra, Pose(), hull.grid, grid) > 0.3)
     return Frame(pose, common, grid, own, own & (share < 0.99))
+
+
+def _overlap(a_mm: Floats, b_mm: Floats) -> bool:
+    return bool(
+        ((a_mm.min(axis=0) < b_mm.max(axis=0)) & (b_mm.min(axis=0) < a_mm.max(axis=0))).all()
+    )
 
 
 def _corners(backend: Backend, mask: Array, grid: Grid) -> Floats:

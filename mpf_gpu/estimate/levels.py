@@ -54,7 +54,7 @@ def host_level(backend: Backend, volume: Array, voxel_mm: float) -> float:
 def solid_level(backend: Backend, volume: Array, level: float) -> float:
     """`level`, unless it is that of walls thinner than the blur, such as an infill's.
 
-    Those look fainter than what they are made of, beside which the thick walls would pass for metal.
+    Those look fainter than what they are made of, so that the thick walls would pass for metal.
     """
     near = (volume > 0.7 * level) & (volume < 1.4 * level)
     if int(shrunk(near).sum()) >= _SOLID * int(near.sum()):

@@ -27,7 +27,7 @@ class Metal:
 
     Attributes:
         share: From 0 to 1, how much of each voxel is metal.
-        measured: The metal's attenuation there: as measured inside, and at an edge its level nearby.
+        measured: The metal's attenuation: as measured inside, and at an edge its nearby peak.
         level: That of the whole insert that a voxel is in or beside, and 0 elsewhere.
         levels: That of each insert, brightest first.
     """

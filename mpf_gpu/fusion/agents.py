@@ -31,6 +31,9 @@ class ScanAgent:
         if self.frame.private is not None:
             target = self.backend.xp.where(self.frame.private, self.prox.x, moved)
         x = self.prox(target, self.steps)
+        if self.frame.private is not None:
+            # It must agree with the others there, or its input would drift without end.
+            x = self.backend.xp.where(self.frame.private, moved, x)
         if self.move_change:
             result = self.frame.to_common(self.backend, x - moved)
             result += volume

@@ -34,7 +34,7 @@ def coverage(
     geometries: Sequence[ConeBeam],
     frames: Sequence[Frame],
 ) -> Array:
-    """From 0 to 1 on the common grid. `metal` is each voxel's share of it, on a part of that grid."""
+    """From 0 to 1 on the common grid. `metal` is each voxel's share of it, on a part of it."""
     common = frames[0].common
     factor = max(2, math.ceil((common.size / _MOST_VOXELS) ** (1 / 3)))
     coarse = coarsened(common, factor)

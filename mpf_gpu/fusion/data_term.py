@@ -40,7 +40,7 @@ def measured_term(
 
 
 def transmission_weights(backend: Backend, projections: Array) -> Array:
-    """Λ = exp(-y), as the noise has it, but flattened for a part so dense that it would go unseen."""
+    """Λ = exp(-y), as the noise has it, but flattened for a part too dense to count otherwise."""
     values = sample(backend, projections, 50_000)
     shaded = values[_shaded(values)]
     weights = backend.xp.maximum(projections, 0)

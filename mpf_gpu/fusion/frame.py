@@ -18,6 +18,7 @@ class Frame:
     Attributes:
         support: The voxels of `grid` that may hold material; `None` for all.
         private: Those of them that this scan alone answers for, such as its fixture.
+        foreign: The voxels of `common` where this scan's fixture lies, so that it has no say.
     """
 
     pose: Pose
@@ -25,6 +26,7 @@ class Frame:
     grid: Grid
     support: Array | None = None
     private: Array | None = None
+    foreign: Array | None = None
 
     def to_own(self, backend: Backend, volume: Array, order: int = 3) -> Array:
         """T."""

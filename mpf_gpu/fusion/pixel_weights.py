@@ -60,6 +60,8 @@ def say_of_poses(
     seen = xp.empty((len(frames), *common.shape), np.float32)
     for k, (geometry, frame) in enumerate(zip(geometries, frames, strict=True)):
         seen[k] = seen_share(backend, geometry, common, frame.pose)
+        if frame.foreign is not None:
+            seen[k] *= ~frame.foreign
     # An FDK is already far off where a tenth of the views are missing.
     seen -= seen.max(axis=0) - 0.1
     xp.clip(seen, 0, None, out=seen)

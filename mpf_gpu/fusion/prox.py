@@ -35,7 +35,7 @@ class Prox:
             conditioned = self._confined(self.precondition(gradient))
             previous = backend.cg_direction(direction, conditioned, gradient, previous)
             del gradient, conditioned
-            # ASTRA's back projector is not an exact transpose, so the step comes from a line search.
+            # ASTRA's back projector is not an exact transpose, so the step is a line search.
             projected = self.pair.forward(direction)
             backend.cg_step(
                 self.x, direction, target, self.precision, self.residual, projected, self.weights

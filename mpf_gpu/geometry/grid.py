@@ -34,7 +34,8 @@ class Grid:
     @property
     def origin_mm(self) -> Floats:
         """The (x, y, z) of the middle of voxel [0, 0, 0]."""
-        return np.array(self.centre_mm) - (np.array(self.shape[::-1]) - 1) / 2 * self.voxel_mm
+        half = (np.array(self.shape[::-1]) - 1) / 2 * self.voxel_mm
+        return np.asarray(self.centre_mm - half, np.float64)
 
 
 def axes_mm(grid: Grid) -> tuple[Floats, Floats, Floats]:
@@ -49,13 +50,12 @@ def axes_mm(grid: Grid) -> tuple[Floats, Floats, Floats]:
 def corners_mm(grid: Grid) -> Floats:
     """The eight outer corners, each as (x, y, z)."""
     half = np.array(grid.shape[::-1]) * grid.voxel_mm / 2
-    return np.array(grid.centre_mm) + half * np.array(
-        list(itertools.product((-1.0, 1.0), repeat=3))
-    )
+    signs = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
+    return np.asarray(grid.centre_mm + half * signs, np.float64)
 
 
 def cropped(grid: Grid, box: tuple[slice, ...]) -> Grid:
-    """The grid of `volume[box]`. The slices' ends are taken as they are, so they may lie outside."""
+    """The grid of `volume[box]`. The slices' ends are taken as they are, and may lie outside."""
     start, stop = np.array([(s.start, s.stop) for s in box]).T
     centre = grid.origin_mm + (start + stop - 1)[::-1] / 2 * grid.voxel_mm
     return Grid(stop - start, grid.voxel_mm, centre)

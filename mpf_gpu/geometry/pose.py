@@ -17,7 +17,7 @@ _TYPED_TOLERANCE = 3e-3
 
 @dataclass(frozen=True, init=False, eq=False)
 class Pose:
-    """Takes a point (x, y, z) of the common frame to a scan's: `p' = rotation @ p + translation_mm`."""
+    """Takes a point p = (x, y, z) of the common frame to `rotation @ p + translation_mm`."""
 
     rotation: Floats
     translation_mm: Floats
@@ -67,7 +67,7 @@ class Pose:
 
 
 def index_map(pose: Pose, grid: Grid, out_grid: Grid) -> Floats:
-    """The 3 x 4 matrix from an index [z, y, x, 1] of `out_grid` to the index of `grid` moved there."""
+    """The 3 x 4 matrix from an index [z, y, x, 1] of `out_grid` to that of `grid` moved there."""
     back = pose.inverse()
     matrix = back.rotation * (out_grid.voxel_mm / grid.voxel_mm)
     offset = (back.apply(out_grid.origin_mm) - grid.origin_mm) / grid.voxel_mm

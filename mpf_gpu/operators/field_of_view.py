@@ -47,7 +47,7 @@ def seen_in_full(
 def _places(
     backend: Backend, geometry: ConeBeam, grid: Grid, pose: Pose
 ) -> Iterator[tuple[slice, Array, Array, Array]]:
-    """By slabs: each voxel's distance from the axis, its height, and whether it is always in view."""
+    """By slabs: each voxel's distance from the axis, its height, and whether all views see it."""
     z, y, x = (backend.asarray(axis) for axis in axes_mm(grid))
     rows = list(zip(pose.rotation.tolist(), pose.translation_mm.tolist(), strict=True))
     planes = [a * x + b * y[:, None] + shift for (a, b, _), shift in rows]

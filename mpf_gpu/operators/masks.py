@@ -10,7 +10,7 @@ Box = tuple[slice, slice, slice]
 
 
 def grown(mask: Array, voxels: int = 1, *, corners: bool = False) -> Array:
-    """The mask, grown through faces, or with `corners` as a cube. Numbers give a running maximum."""
+    """The mask, grown through faces, or with `corners` as a cube. Numbers give a local maximum."""
     for _ in range(voxels):
         before, mask = mask, mask.copy()
         for axis in range(mask.ndim):
@@ -28,7 +28,7 @@ def shrunk(mask: Array, voxels: int = 1) -> Array:
 
 
 def bounds(backend: Backend, mask: Array, margin: int = 0) -> Box | None:
-    """The smallest box that holds the mask and a margin, within the array; `None` if it is empty."""
+    """The smallest box that holds the mask and a margin, within the array; `None` if empty."""
     box = []
     for others in ((1, 2), (0, 2), (0, 1)):
         filled = backend.to_host(mask.any(axis=others))

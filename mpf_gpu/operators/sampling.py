@@ -10,7 +10,7 @@ from mpf_gpu.geometry.checks import Floats
 
 
 def sample(backend: Backend, array: Array, most: int = 200_000) -> Floats:
-    """At most about `most` evenly spread values. Arrays of one shape are read in the same places."""
+    """At most about `most` evenly spread values. Arrays of one shape are read at the same spots."""
     step = array.size // most + 1
     while array.size and any(math.gcd(step, n) > 1 for n in array.shape):
         step += 1

@@ -4,7 +4,7 @@ from mpf_gpu.geometry import Array
 
 
 def blurred(array: Array, passes: int = 1, axes: tuple[int, ...] = (0, 1, 2)) -> Array:
-    """The mean of each three neighbours along each of `axes`, `passes` times. Edges are repeated."""
+    """The mean of each three neighbours along each of `axes`, `passes` times. Edges repeat."""
     for axis in axes * passes:
         source = array.swapaxes(0, axis)
         array = array.copy()

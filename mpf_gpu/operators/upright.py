@@ -15,22 +15,32 @@ Taps = list[tuple[Array, Array]]
 
 
 def upright(
-    backend: Backend, projections: Array, geometry: ConeBeam, order: int = 3
+    backend: Backend,
+    projections: Array,
+    geometry: ConeBeam,
+    order: int = 3,
+    *,
+    ringing: bool = True,
 ) -> tuple[Array, ConeBeam]:
     """The projections on a panel with no roll, and its geometry. With no roll, the same array.
 
     `order` is 1 (linear, which keeps weights positive) or 3 (cubic). Past the real panel's edge
     the nearest pixel stands in. A panel that lies on its side swaps its rows and columns.
+    Without `ringing`, a value stays between its neighbours, or the rays beside a metal's shadow
+    would dip as if they had met a void.
     """
     level = upright_geometry(geometry)
     if not geometry.roll_deg:
         return projections, level
-    passes = _passes(backend, geometry, level, order)
-    result = backend.xp.empty((len(projections), *level.detector_shape), np.float32)
+    xp, passes = backend.xp, _passes(backend, geometry, level, order)
+    result = xp.empty((len(projections), *level.detector_shape), np.float32)
     for views in small_slices(backend, projections.shape):
         block = projections[views].reshape(views.stop - views.start, -1)
         for taps in passes:
-            block = _interpolate(block, taps)
+            source, block = block, _interpolate(block, taps)
+            if order == 3 and not ringing:
+                a, b = (source.take(pixels, axis=1) for pixels, _ in taps[1:3])
+                block = xp.minimum(xp.maximum(block, xp.minimum(a, b)), xp.maximum(a, b))
         result[views] = block.reshape(-1, *level.detector_shape)
     return result, level
 

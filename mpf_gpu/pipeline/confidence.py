@@ -29,7 +29,7 @@ def confidence_of(problem: Problem, metal: Metal | None) -> Array:
         return coverage(backend, None, geometries, layout.frames)
     part = metal.share[box].copy(), cropped(layout.common, box)
     confidence = coverage(backend, part, geometries, layout.frames)
-    confidence *= 1 - metal.share
+    confidence *= backend.xp.maximum(1 - 2 * metal.share, 0)
     return confidence
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.errors import InputError
+from mpf_gpu.estimate.fixtures import with_fixtures
 from mpf_gpu.estimate.layout import Layout
 from mpf_gpu.estimate.levels import host_level, noise_level, solid_level
 from mpf_gpu.fusion.pixel_weights import say_of_poses, weighted_sum
@@ -61,6 +62,9 @@ def first_look(problem: Problem) -> FirstLook:
             "the projections are line integrals."
         )
     host = solid_level(backend, mean, host)
+    if len(volumes) > 1 and any(own is not None for own in private):
+        layout.frames[:] = with_fixtures(backend, layout, volumes, say(problem), host)
+        mean = averaged(problem, volumes, say(problem))
     problem.progress("First look", len(volumes), len(volumes))
     noise = noise_level(backend, mean, (mean > host / 2) & (mean < 2 * host))
     return FirstLook(volumes, private, mean, host, noise)

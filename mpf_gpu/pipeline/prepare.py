@@ -10,6 +10,7 @@ from mpf_gpu.estimate.rings import remove_rings
 from mpf_gpu.geometry import Array, ConeBeam, Scan
 from mpf_gpu.geometry.scan import label
 from mpf_gpu.operators.bad_pixels import mend_bad_pixels
+from mpf_gpu.operators.ignored_rays import with_stand_ins
 from mpf_gpu.operators.scan_checks import check_scan
 from mpf_gpu.operators.upright import upright
 from mpf_gpu.progress import Progress, silent
@@ -27,7 +28,7 @@ def scan_list(scans: Scan | Iterable[Scan]) -> list[Scan]:
         if not isinstance(scan, Scan):
             raise InputError(
                 f"scans must be a list of Scan, but holds a {type(scan).__name__}. "
-                "Make each with Scan(projections, geometry), or take them from load_job(path).scans."
+                "Make each with Scan(projections, geometry), or use load_job(path).scans."
             )
     return found
 
@@ -64,7 +65,7 @@ def upright_scan(backend: Backend, scan: Scan) -> Scan:
     geometry = scan.geometry
     if _roll_px(geometry) < _NO_ROLL_PX:
         return replace(scan, geometry=replace(geometry, roll_deg=0.0))
-    projections, level = upright(backend, scan.projections, geometry)
+    projections, level = upright(backend, scan.projections, geometry, ringing=False)
     weights = None if scan.weights is None else upright(backend, scan.weights, geometry, 1)[0]
     return replace(scan, projections=projections, geometry=level, weights=weights)
 
@@ -80,11 +81,14 @@ def checked_scan(backend: Backend, scan: Scan, name: str) -> Scan:
             f"{name} has (views, rows, cols) = {scan.geometry.projections_shape}. A volume needs "
             "at least two of each."
         )
-    projections = mend_bad_pixels(backend, backend.asarray(scan.projections), name)
+    projections, weights = backend.asarray(scan.projections), scan.weights
+    if weights is not None:
+        weights = _checked_weights(backend, weights, name)
+        projections = with_stand_ins(backend, projections, weights)
+    projections = mend_bad_pixels(backend, projections, name)
     if not float(projections.max()) > max(float(projections.min()), 0):
         raise InputError(f"{name} shows nothing: no ray is shaded. Check its images and its flat.")
     check_scan(backend, projections, scan.geometry, name)
-    weights = None if scan.weights is None else _checked_weights(backend, scan.weights, name)
     return replace(scan, projections=projections, weights=weights)
 
 

@@ -1,8 +1,10 @@
 """Take the metal and the hardening out of one scan's rays, a batch of views at a time."""
 
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -142,7 +144,7 @@ class RayCorrection:
     def _project(self, batch: slice) -> _Views:
         backend, xp = self._backend, self._backend.xp
         host, *paths = self._paths(self._images, batch)
-        total = sum(paths[1:], paths[0]).ravel()
+        total = reduce(operator.add, paths).ravel()
         at = xp.flatnonzero(total > 0.01 * self._unit)
         down, across = (
             total[xp.minimum(at + step, total.size - 1)] - total[xp.maximum(at - step, 0)]

@@ -58,8 +58,7 @@ def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
         return replace(plain, confidence=confidence, findings={"metal_levels": []})
     weights, first, metal = found
     look.volumes.clear()
-    # A fixture is only a guess to start from, and blurred it has no streaks.
-    look.private[:] = [None if own is None else blurred(own, 2) for own in look.private]
+    look.private[:] = [own if own is None else _fixture(problem, look, own) for own in look.private]
     start = streak_free_start(problem, look, first, metal, weights, settings.number("tau_metal"))
     del found, first
     metal = start.metal
@@ -68,10 +67,10 @@ def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
         iterations=8,
         tolerance=0.0 if settings.iterations else 2e-3,
         inner_iterations=2,
-        sigma=(3.5 * fmean(term.stiffness for term in terms)) ** -0.5,
+        sigma=(3 * fmean(term.stiffness for term in terms)) ** -0.5,
         # The solve sharpens, so its noise is about three times an FDK's.
-        denoiser_sigma=max(0.04 * look.host, 3.3 * start.noise),
-        beta=0.5,
+        denoiser_sigma=max(0.055 * look.host, 3.3 * start.noise),
+        beta=0.65,
         rho=0.9,
     )
     # The rays' own weights now do most of the choosing, so the loop takes half of α.
@@ -90,6 +89,14 @@ def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
     volume += metal.share * (metal.measured - volume)
     findings = {"metal_levels": metal.levels[:20], "host_hardening": bends}
     return Outcome(volume, settings, history, weights, start.confidence, findings)
+
+
+def _fixture(problem: Problem, look: FirstLook, fdk: Array) -> Array:
+    """A start for what one scan alone saw: sharp where it is solid, elsewhere free of streaks."""
+    smooth = blurred(fdk, 2)
+    return problem.backend.xp.where(
+        smooth > look.host / 5, problem.backend.xp.maximum(fdk, 0), smooth
+    )
 
 
 def _host_terms(

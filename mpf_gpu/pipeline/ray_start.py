@@ -32,7 +32,8 @@ _SPECK_VOXELS = 20
 class Start:
     """On the common grid: the `metal`, the `confidence` that it leaves, and the host's `image`.
 
-    `noise` is what the image had, and `piecewise` says that it is made of a few levels, and so has no cupping.
+    `noise` is what the image had, and `piecewise` says that it is made of a few levels, and
+    so has no cupping.
     """
 
     metal: Metal
@@ -149,8 +150,8 @@ def _flattened(
     backend = problem.backend
     flat = snapped(backend, image, material_levels(backend, image, host, least))
     before, after, left_out = (sample(backend, a, 50_000) for a in (image, flat, spoiled))
-    before, after = (float(a[left_out == 0].sum()) for a in (before, after))
-    return flat if abs(after - before) < _MASS_KEPT * before else None
+    mass, kept = (float(a[left_out == 0].sum()) for a in (before, after))
+    return flat if abs(kept - mass) < _MASS_KEPT * mass else None
 
 
 def _kinds(problem: Problem, metal: Metal, host: float) -> list[tuple[Array, Grid]]:

@@ -1,0 +1,164 @@
+"""All methods side by side, as tables and a picture. Each cell is error / faintest pore.
+
+python -m benchmarks.quality [methods] [reference] [parts] [advice] [--picture FILE]
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage
+
+import mpf_gpu as mpf
+from benchmarks import reference
+from benchmarks.contest import Unavailable
+from mpf_gpu import simulate as sim
+from mpf_gpu.geometry import Array
+from tests import parts
+from tests.pipeline.scenes import POSES, scene
+
+METHODS = ("fdk", "pnp", "average", "pixel-average", "mpf", "pixel-mpf", "ray-mpf")
+SIZE, TILE_PX = 96, 150
+Score = Callable[[Array], dict[str, float]]
+
+
+def cell(figures: dict[str, float]) -> str:
+    return f"{figures['error']:.1f} / {figures['pores']:.2f}"
+
+
+def table(head: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
+    names = list(head)
+    print("| " + " | ".join(names) + " |\n" + "|---" * len(names) + "|")
+    for row in rows:
+        print("| " + " | ".join(row) + " |", flush=True)
+    print()
+
+
+def by_method(scans: list[mpf.Scan], grid: mpf.Grid, score: Score) -> list[Array]:
+    """A volume for each method. That of `pnp` is the best pose's."""
+
+    def best(method: str) -> Array:
+        choices = [[scan] for scan in scans] if method == "pnp" else [scans]
+        volumes = (mpf.reconstruct(some, grid, method=method).volume for some in choices)
+        return min(volumes, key=lambda volume: score(volume)["error"])
+
+    return [best(method) for method in METHODS]
+
+
+def methods(picture: Path | None) -> None:
+    """On parts that need nothing but this checkout."""
+    rows, strips = [], []
+    for name, part in {
+        "stack": parts.STACK,
+        "flange": parts.FLANGE,
+        "aluminium": parts.ALUMINIUM,
+    }.items():
+        scans, grid, truth = scene(part, SIZE)
+        volumes = by_method(scans, grid, partial(sim.score, truth))
+        rows.append([name, *(cell(sim.score(truth, volume)) for volume in volumes)])
+        plane = np.abs(volumes[0] / sim.score(truth, volumes[0])["host"] - truth.host)
+        z = (plane * truth.region).sum(axis=(1, 2)).argmax()
+        shown = [volume / sim.score(truth, volume)["host"] for volume in volumes]
+        strips.append([v[z, 12:-12, 12:-12] for v in [*shown, truth.host + 9 * truth.metal]])
+    table(["Part", *(f"`{method}`" for method in METHODS)], rows)
+    if picture:
+        draw(strips, picture)
+
+
+def draw(strips: list[list[Array]], path: Path) -> None:
+    """Black is air, and white is 1.6 times the host."""
+    page = Image.new("L", (TILE_PX * len(strips[0]), 26 + TILE_PX * len(strips)))
+    pen, font = ImageDraw.Draw(page), ImageFont.load_default(16)
+    for col, name in enumerate([*METHODS, "truth"]):
+        pen.text(((col + 0.5) * TILE_PX, 15), name, 255, font, "mm")
+        for row, strip in enumerate(strips):
+            tile = Image.fromarray((np.clip(strip[col] / 1.6, 0, 1) * 255).astype(np.uint8))
+            page.paste(tile.resize((TILE_PX, TILE_PX)), (col * TILE_PX, 26 + row * TILE_PX))
+    page.save(path, optimize=True)
+
+
+def on_reference() -> None:
+    """Every method with the true poses, and then the default with less and less that is known."""
+    columns = []
+    for part in reference.PARTS:
+        folder = reference.case(part)
+        job, score = mpf.load_job(folder / "posed.toml"), partial(reference.score, folder)
+        column = [score(volume) for volume in by_method(job.scans, job.grid, score)]
+        for variant, name in (("", "job"), ("askew", "job"), ("nometal", "posed")):
+            job = mpf.load_job(reference.case(part, variant) / f"{name}.toml")
+            column.append(score(mpf.reconstruct(job.scans, job.grid).volume))
+        fine = [f"{figures['error']:.2f} / {figures['pores']:.2f}" for figures in column[6:]]
+        columns.append([*map(cell, column[:6]), *fine, f"{column[7]['metal']:.3f}"])
+    names = [f"`{method}`" for method in METHODS]
+    names += ["`ray-mpf`, poses unknown", "The same, panel askew", "`mpf`, metal taken out"]
+    table(
+        ["", *reference.PARTS], zip([*names, "Metal overlap, poses unknown"], *columns, strict=True)
+    )
+
+
+def on_hard_parts() -> None:
+    """With what `ray-mpf` leaves in the cavities, in % of the host."""
+    cases = {name: (parts.PARTS[name], {}) for name in ("housing", "two-plastics", "shell")} | {
+        "empty can": (parts.EMPTY_CAN, {}),
+        "touching-void": (parts.TOUCHING_VOID, {}),
+        "housing, a tenth of the dose": (parts.HOUSING, {"air_counts": 4_000}),
+        "housing, one pose": (parts.HOUSING, {"poses": POSES[:1]}),
+    }
+
+    def row(name: str) -> list[str]:
+        scans, grid, truth = scene(cases[name][0], SIZE, **cases[name][1])
+        paper, ours = (mpf.reconstruct(scans, grid, method=m).volume for m in METHODS[-2:])
+        figures = sim.score(truth, ours)
+        cavity = ndimage.binary_erosion(truth.body & (truth.attenuation == 0), iterations=2)
+        left = f"{100 * ours[cavity].mean() / figures['host']:.1f}" if cavity.sum() > 50 else ""
+        return [name, cell(sim.score(truth, paper)), cell(figures), left]
+
+    table(["Part", "`pixel-mpf`", "`ray-mpf`", "Mean in cavities"], map(row, cases))
+
+
+def advice() -> None:
+    """The advised second pose, against ten random ones."""
+    (first,), grid, truth = scene(parts.STACK, SIZE, POSES[:1])
+
+    def figures(pose: mpf.Pose) -> list[float]:
+        second = sim.simulate_scan(parts.STACK, first.geometry, pose, seed=1)
+        result = mpf.reconstruct([first, second], grid)
+        found = sim.score(truth, result.volume)
+        return [found["error"], found["pores"], float(result.confidence[truth.region].mean())]
+
+    rng = np.random.default_rng(0)
+    random = [figures(parts.random_pose(rng)) for _ in range(10)]
+    rows = {
+        "Advised": figures(mpf.advise(replace(first, pose=None)).pose),
+        "Median of ten random ones": np.median(random, axis=0),
+    }
+    table(
+        ["Second pose", "Error", "Faintest pore", "Mean confidence"],
+        ([name, f"{e:.2f}", f"{p:.2f}", f"{c:.3f}"] for name, (e, p, c) in rows.items()),
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*")
+    parser.add_argument("--picture", type=Path)
+    asked = parser.parse_args()
+    tables = {
+        "methods": partial(methods, asked.picture),
+        "reference": on_reference,
+        "parts": on_hard_parts,
+        "advice": advice,
+    }
+    if unknown := set(asked.tables) - set(tables):
+        parser.error(f"no table is called {min(unknown)!r}. Choose from: {', '.join(tables)}")
+    warnings.simplefilter("ignore", mpf.DataWarning)
+    for name in asked.tables or tables:
+        try:
+            tables[name]()
+        except Unavailable as error:
+            print(f"{name}: skipped, since {error}")
