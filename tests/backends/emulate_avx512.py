@@ -13,12 +13,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 FLAGS = "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all -Wno-psabi"
-# The sanitizer's shadow memory would slow the test of huge offsets to a crawl.
 RUN_TESTS = """
 import sys, _cpu, pytest
 import mpf_gpu.backends
 mpf_gpu.backends._cpu = sys.modules["mpf_gpu.backends._cpu"] = _cpu
-sys.exit(pytest.main(["-qs", "tests/backends", "-k", "portable and not offsets"]))
+sys.exit(pytest.main(["-qs", "tests/backends", "-k", "portable"]))
 """
 
 
