@@ -14,22 +14,30 @@ import time
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 from benchmarks.fuse_process import fuse, start
 
 
-def iterations_saved(out: Path) -> int:
-    paths = (out / ".mpf-gpu").glob("checkpoint-*.npz")
+def iterations_saved(folder: Path) -> int:
+    paths = folder.glob("checkpoint-*.npz")
     return sum(len(json.loads(np.load(path)["record.json"])["history"]) for path in paths)
 
 
-def killed_at(cpu_seconds: float, *arguments: object) -> bool:
-    """Whether a run lasted that long. Its CPU time is the clock, which other work does not skew."""
+def last_change(folder: Path) -> int:
+    return folder.stat().st_mtime_ns if folder.exists() else 0
+
+
+def killed(arguments: list[object], folder: Path, moment: float, delay: float) -> bool:
+    """Kill a run at `moment`, or `delay` after it begins a checkpoint if that comes first.
+
+    Without the second, a few late kills would let the run finish before the others.
+    """
+    before, due = last_change(folder), time.monotonic() + moment
     with start(*arguments) as process:
-        clock = psutil.Process(process.pid)
-        while process.poll() is None and sum(clock.cpu_times()[:2]) < cpu_seconds:
-            time.sleep(0.01)
+        while process.poll() is None and time.monotonic() < due:
+            if last_change(folder) != before:
+                due = min(due, time.monotonic() + delay)
+            time.sleep(0.002)
         process.kill()
     return process.returncode == -signal.SIGKILL
 
@@ -41,21 +49,18 @@ def main() -> bool:
     parser.add_argument("--seed", type=int, default=0)
     args, flags = parser.parse_known_args()
     chance = random.Random(args.seed)
-    with tempfile.TemporaryDirectory() as folder:
-        whole, broken = Path(folder, "whole"), Path(folder, "broken")
-        run = fuse(args.job, "-o", whole, *flags)
+    with tempfile.TemporaryDirectory() as scratch:
+        whole, broken = Path(scratch, "whole"), Path(scratch, "broken")
+        wall = fuse(args.job, "-o", whole, *flags).wall
         history = json.loads((whole / "result.json").read_text())["history"]
-        loop = run.cpu * sum(step["seconds"] for step in history) / run.wall
+        resuming, folder = [args.job, "-o", broken, "--resume", *flags], broken / ".mpf-gpu"
         for kills in range(args.kills):
-            # Most moments lie a little way into the loop, so the kills spread over all of it.
-            moment = chance.uniform(0, run.cpu - loop)
-            if chance.random() < 0.7:
-                moment = run.cpu - loop + chance.uniform(0, 2 * loop / args.kills)
-            if not killed_at(moment, args.job, "-o", broken, "--resume", *flags):
+            delay = 2 * history[-1]["seconds"] * chance.random() ** 3
+            if not killed(resuming, folder, chance.uniform(0, wall), delay):
                 sys.exit(f"The run ended after {kills} kills. Give it more --iterations.")
-            saved = iterations_saved(broken)
-            print(f"killed after {moment:.1f} s of CPU, with {saved} iterations saved", flush=True)
-        fuse(args.job, "-o", broken, "--resume", *flags)
+            writing = ", and a checkpoint half written" if any(folder.glob("*.partial")) else ""
+            print(f"killed with {iterations_saved(folder)} iterations saved{writing}", flush=True)
+        fuse(*resuming)
         same = filecmp.cmp(whole / "volume.tif", broken / "volume.tif", shallow=False)
     print(f"After {len(history)} iterations: {'the same' if same else 'OTHER'} bits")
     return same
