@@ -60,6 +60,9 @@ def clear_level(backend: Backend, projections: Array) -> float:
     """The line integral under which a ray met nothing."""
     values = sample(backend, projections, 50_000)
     darkest = np.percentile(values, 99.5)
+    if darkest < values.max() / 20:
+        # The part shades only a few pixels.
+        darkest = values.max()
     if darkest <= 0:
         return math.inf
     typical = float(np.median(values[values > darkest / 10]))

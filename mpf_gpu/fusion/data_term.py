@@ -60,4 +60,5 @@ def stiffness_of(
 
 
 def _shaded(values: Array) -> Array:
-    return values >= min(np.percentile(values, 95) / 10, values.max())
+    darkest = max(np.percentile(values, 95), values.max() / 20)
+    return values >= min(darkest / 10, values.max())

@@ -118,7 +118,7 @@ def test_confidence_is_low_in_a_can_and_the_warning_says_where():
 
 
 def test_a_second_pose_raises_the_confidence_and_ends_the_warning():
-    one, truth, _ = fused(parts.STACK, poses=POSES[:1])
+    one = fused(parts.STACK, poses=POSES[:1])[0]
     two = fused(parts.STACK)[0]
     between = (5.5, 0, 2.5)
     assert at(one, one.confidence, between, 1.5) < 0.5 < 0.8 < at(two, two.confidence, between, 1.5)
