@@ -8,7 +8,7 @@ from mpf_gpu.geometry import Array
 from mpf_gpu.geometry.checks import Floats
 from mpf_gpu.operators.masks import grown, shrunk
 from mpf_gpu.operators.sampling import sample
-from mpf_gpu.operators.smoothing import blurred
+from mpf_gpu.operators.smoothing import blurred, halved
 
 _BINS_PER_E = 40
 # Foam and tape are both see-through and light beside the part that they hold.
@@ -41,7 +41,7 @@ def host_level(backend: Backend, volume: Array, voxel_mm: float) -> float:
         # Noise that rivals the host hides its peak.
         if min(volume.shape) < 24 or (values.size and noise < 0.12 * np.median(values)):
             break
-        volume, voxel_mm, noise = _halved(volume), 2 * voxel_mm, noise / 2.5
+        volume, voxel_mm, noise = halved(volume), 2 * voxel_mm, noise / 2.5
     if not values.size:
         return brightest
     levels, shares = _peaks(values)
@@ -89,10 +89,3 @@ def _dip(density: Floats) -> float:
     """How low the way from a peak to any higher one goes, against that peak."""
     higher = np.flatnonzero(density > density[0])
     return float(density[: higher[0]].min() / density[0]) if higher.size else 0.0
-
-
-def _halved(volume: Array) -> Array:
-    z, y, x = (n // 2 * 2 for n in volume.shape)
-    volume = volume[0:z:2] + volume[1:z:2]
-    volume = volume[:, 0:y:2] + volume[:, 1:y:2]
-    return (volume[:, :, 0:x:2] + volume[:, :, 1:x:2]) / 8

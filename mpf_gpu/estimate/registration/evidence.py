@@ -15,7 +15,6 @@ from mpf_gpu.estimate.registration.field import (
     Singles,
     blurred,
     doubled,
-    halved,
     inverted,
     moved,
 )
@@ -23,6 +22,7 @@ from mpf_gpu.estimate.registration.look import Look
 from mpf_gpu.estimate.registration.sketch import dimmed
 from mpf_gpu.geometry.checks import Floats
 from mpf_gpu.operators.masks import grown
+from mpf_gpu.operators.smoothing import halved
 
 Flags = NDArray[np.bool_]
 

@@ -149,13 +149,6 @@ def coarser(grid: Grid, factor: int = 2) -> Grid:
     return Grid(np.array(grid.shape) // factor, grid.voxel_mm * factor, grid.centre_mm)
 
 
-def halved(volume: Array) -> Array:
-    """On any device, the mean of each 2 x 2 x 2 voxels of a volume of even shape."""
-    volume = volume[::2] + volume[1::2]
-    volume = volume[:, ::2] + volume[:, 1::2]
-    return (volume[:, :, ::2] + volume[:, :, 1::2]) / np.float32(8)
-
-
 def doubled(volume: Array) -> Array:
     """Each voxel as 2 x 2 x 2."""
     return volume.repeat(2, 2).repeat(2, 1).repeat(2, 0)

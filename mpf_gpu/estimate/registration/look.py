@@ -8,7 +8,7 @@ import numpy as np
 from mpf_gpu.backends import Backend
 from mpf_gpu.errors import InputError
 from mpf_gpu.estimate.levels import host_level
-from mpf_gpu.estimate.registration.field import Field, blurred, coarser, halved
+from mpf_gpu.estimate.registration.field import Field, blurred, coarser
 from mpf_gpu.geometry import Array, ConeBeam, Grid, Scan
 from mpf_gpu.geometry.cone_beam import binned, centre_px, pixel_at_axis_mm
 from mpf_gpu.geometry.grid import corners_mm, cropped
@@ -16,6 +16,7 @@ from mpf_gpu.operators.binning import bin_projections
 from mpf_gpu.operators.fdk import filtered_back_projection
 from mpf_gpu.operators.field_of_view import seen_share
 from mpf_gpu.operators.masks import bounds
+from mpf_gpu.operators.smoothing import halved
 
 _SURVEY_VOXELS = 40
 _SEEN = 0.97

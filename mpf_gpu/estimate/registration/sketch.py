@@ -12,13 +12,13 @@ from mpf_gpu.estimate.registration.field import (
     chained,
     coarser,
     drawn,
-    halved,
     moved,
     turning,
 )
 from mpf_gpu.estimate.registration.look import Look
 from mpf_gpu.geometry.checks import Floats
 from mpf_gpu.operators.masks import grown
+from mpf_gpu.operators.smoothing import halved
 
 _POINTS_AT_ONCE = 30_000
 _LANDMARKS = 24
