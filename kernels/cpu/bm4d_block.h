@@ -1,10 +1,8 @@
 // A block of 4 x 4 x 4 voxels in vectors, and its DCT.
 #pragma once
 
-#include <utility>
-
 #include "bm4d.h"
-#include "simd.h"
+#include "transpose.h"
 
 namespace mpf::MPF_ISA {
 
@@ -26,19 +24,9 @@ constexpr int row_offset(int vec, int row) {
 }
 
 MPF_INLINE Vec load_rows(const float* corner, int vec) {
-  const auto row = [&](int r) {
+  return join_quads([&](int r) MPF_INLINED {
     return *reinterpret_cast<const Quad*>(corner + row_offset(vec, r));
-  };
-#if MPF_LANES == 16 && defined(__AVX512F__)
-  const __m512 low = _mm512_insertf32x4(_mm512_maskz_broadcast_f32x4(0xffff, row(0)), row(1), 1);
-  return _mm512_insertf32x4(_mm512_insertf32x4(low, row(2), 2), row(3), 3);
-#elif MPF_LANES == 8 && defined(__AVX2__)
-  return _mm256_set_m128(row(1), row(0));
-#else
-  Vec value;
-  for (int lane = 0; lane < kLanes; ++lane) value[lane] = row(lane / 4)[lane % 4];
-  return value;
-#endif
+  });
 }
 
 MPF_INLINE void store_rows(float* corner, int vec, Vec value) {
@@ -51,24 +39,18 @@ MPF_INLINE void store_rows(float* corner, int vec, Vec value) {
 
 // Within each `Span` lanes, runs of `Unit` lanes from `a` and `b` in turn, out of their half
 // `Half`.
-template <int Unit, int Span, int Half, int... Lane>
-MPF_INLINE Vec interleave(Vec a, Vec b, std::integer_sequence<int, Lane...>) {
-  constexpr auto source = [](int lane) {
+template <int Unit, int Span, int Half>
+struct Interleave {
+  static constexpr int at(int lane) {
     const int run = lane % Span / Unit;
     return run % 2 * kLanes + lane / Span * Span + Half * Span / 2 + run / 2 * Unit + lane % Unit;
-  };
-#ifdef __clang__
-  return __builtin_shufflevector(a, b, source(Lane)...);
-#else
-  return __builtin_shuffle(a, b, Ints{source(Lane)...});
-#endif
-}
+  }
+};
 
 template <int Unit, int Span>
 MPF_INLINE void zip(Vec& a, Vec& b) {
-  constexpr auto lanes = std::make_integer_sequence<int, kLanes>{};
-  const Vec low = interleave<Unit, Span, 0>(a, b, lanes);
-  b = interleave<Unit, Span, 1>(a, b, lanes);
+  const Vec low = shuffle<Interleave<Unit, Span, 0>>(a, b);
+  b = shuffle<Interleave<Unit, Span, 1>>(a, b);
   a = low;
 }
 
