@@ -8,8 +8,7 @@ from mpf_gpu.pipeline.resources import size_text
 
 def say_plan(plan: Plan) -> None:
     """Print what the run needs."""
-    bound = plan.sizes == plan.largest
-    say("Plan, for a part that fills the field of view" if bound else "Plan", "bold")
+    say("Plan" if all(plan.extents) else "Plan, for a part that fills the field of view", "bold")
     disk = f"up to {size_text(plan.output_bytes)} for the result and its checkpoints"
     if plan.spill_bytes and not plan.refusal():
         disk += f", and about {size_text(plan.spill_bytes)} spilled"

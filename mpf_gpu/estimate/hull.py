@@ -29,7 +29,7 @@ class Hull:
 
     def __init__(self, backend: Backend, scan: Scan) -> None:
         views, *panel = scan.geometry.projections_shape
-        factor = max(round(max(panel) / min(max(max(panel) / 2, 48), 128)), 1)
+        factor = coarsening(scan.geometry)
         projections, geometry = bin_projections(
             backend, scan.projections, scan.geometry, factor, max(views * factor // max(panel), 1)
         )
@@ -54,6 +54,12 @@ class Hull:
             return None
         votes = self._pair.back(stray)
         return votes > 1e-3 * votes.max()
+
+
+def coarsening(geometry: ConeBeam) -> int:
+    """How many pixels wide a voxel of the hull is."""
+    side = max(geometry.detector_shape)
+    return max(round(side / min(max(side / 2, 48), 128)), 1)
 
 
 def clear_level(backend: Backend, projections: Array) -> float:

@@ -9,16 +9,16 @@ from pathlib import Path
 
 from mpf_gpu.backends.cpu import CpuBackend, memory
 from mpf_gpu.errors import InputError
-from mpf_gpu.geometry import Grid, Scan
+from mpf_gpu.geometry import ConeBeam, Grid, Scan
 from mpf_gpu.geometry.checks import is_on_card
-from mpf_gpu.geometry.cone_beam import binned
+from mpf_gpu.geometry.cone_beam import binned, pixel_at_axis_mm
 from mpf_gpu.geometry.grid import coarsened
 from mpf_gpu.io import JobInfo
 from mpf_gpu.pipeline import needs
 from mpf_gpu.pipeline.checkpoints import checkpoints_in
 from mpf_gpu.pipeline.resources import Resources, existing, size_text
 from mpf_gpu.pipeline.settings import Settings
-from mpf_gpu.pipeline.sizes import Sizes, extent_in_memory, extent_on_disk, sizes_of
+from mpf_gpu.pipeline.sizes import Extent, Sizes, extent_in_memory, extent_on_disk, sizes_of
 
 # A card cannot spill once the run is under way, and its pool and its textures take some more.
 _CARD_MARGIN = 1.3
@@ -34,8 +34,7 @@ class Plan:
     """All sizes are in bytes.
 
     Attributes:
-        sizes: As expected.
-        largest: Those for a part that fills the field of view.
+        extents: The part in each scan. With none, it is taken to fill the field of view.
         held: What the process holds already.
         unread: Whether the projections are still to come on top of that.
         free: The host's free memory.
@@ -43,8 +42,8 @@ class Plan:
         binning: The scans' present `--bin`.
     """
 
-    sizes: Sizes
-    largest: Sizes
+    geometries: Sequence[ConeBeam]
+    extents: Sequence[Extent | None]
     grid: Grid | None
     settings: Settings
     resources: Resources
@@ -53,6 +52,11 @@ class Plan:
     free: int
     card_free: int | None
     binning: int
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        """Those of the run's arrays."""
+        return sizes_of(self.geometries, self.grid, self.extents)
 
     @property
     def budget(self) -> int:
@@ -116,8 +120,8 @@ class Plan:
         if (lack := self._lack()) is None:
             return None
         for factor in range(2, _MOST_COARSENING):
-            if replace(self, sizes=self.sizes.coarser(factor))._lack() is None:
-                return f"{lack} {self._coarser(factor)} would fit."
+            if (coarser := self._coarser(factor))._lack() is None:
+                return f"{lack} {coarser._flags()} would fit."
         return f"{lack} That is too little for any --bin or grid."
 
     def followed(self) -> AbstractContextManager[None]:
@@ -126,7 +130,7 @@ class Plan:
             return nullcontext()  # The caller follows a plan that began before the reading.
         if refusal := self.refusal():
             raise InputError(refusal)
-        if replace(self, sizes=self.largest).is_roomy() and self.is_roomy():
+        if replace(self, extents=()).is_roomy() and self.is_roomy():
             return nullcontext()
         return memory.within_budget(self.budget, self.spill_folder)
 
@@ -165,21 +169,27 @@ class Plan:
                 )
         return None
 
-    def _coarser(self, factor: int) -> str:
-        binning = f"--bin {self.binning * factor}"
+    def _coarser(self, factor: int) -> "Plan":
+        """With voxels `factor` times as wide, and pixels binned as far as those allow."""
+        grid = self.grid and coarsened(self.grid, factor)
+        if grid is not None:
+            factor = min(factor, round(grid.voxel_mm / min(map(pixel_at_axis_mm, self.geometries))))
+        factor = max(min(factor, *(min(g.detector_shape) // 2 for g in self.geometries)), 1)
+        geometries = [binned(geometry, factor) for geometry in self.geometries]
+        return replace(self, geometries=geometries, grid=grid, binning=self.binning * factor)
+
+    def _flags(self) -> str:
         if self.grid is None:
-            return binning
-        grid = coarsened(self.grid, factor)
-        return f"{binning} with a grid of shape {list(grid.shape)} and voxel_mm {grid.voxel_mm:.6g}"
+            return f"--bin {self.binning}"
+        grid = f"shape {list(self.grid.shape)} and voxel_mm {self.grid.voxel_mm:.6g}"
+        return f"--bin {self.binning} with a grid of {grid}"
 
 
 def plan_job(job: JobInfo, settings: Settings, resources: Resources, card_free: int | None) -> Plan:
     """The plan for scans on disk. It reads four images of each."""
-    geometries = [binned(scan.geometry, scan.binning) for scan in job.scans]
-    sizes = sizes_of(geometries, job.grid, [extent_on_disk(scan) for scan in job.scans])
     return Plan(
-        sizes,
-        sizes_of(geometries, job.grid),
+        [binned(scan.geometry, scan.binning) for scan in job.scans],
+        [extent_on_disk(scan) for scan in job.scans],
         job.grid,
         settings,
         resources,
@@ -199,13 +209,11 @@ def plan_scans(
     card_free: int | None,
 ) -> Plan:
     """The plan for scans in memory. It looks at them only if their size could matter."""
-    geometries = [scan.geometry for scan in scans]
     if card_free is not None:
         card_free += sum(s.projections.nbytes for s in scans if is_on_card(s.projections))
-    largest = sizes_of(geometries, grid)
     plan = Plan(
-        largest,
-        largest,
+        [scan.geometry for scan in scans],
+        (),
         grid,
         settings,
         resources,
@@ -217,4 +225,4 @@ def plan_scans(
     )
     if plan.is_roomy() and plan.refusal() is None:
         return plan
-    return replace(plan, sizes=sizes_of(geometries, grid, list(map(extent_in_memory, scans))))
+    return replace(plan, extents=[extent_in_memory(scan) for scan in scans])

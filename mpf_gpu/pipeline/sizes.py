@@ -13,7 +13,7 @@ import numpy as np
 
 from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.errors import DataWarning, InputError, noting_doubts
-from mpf_gpu.estimate.hull import clear_level
+from mpf_gpu.estimate.hull import clear_level, coarsening
 from mpf_gpu.geometry import Array, ConeBeam, Grid, Scan
 from mpf_gpu.geometry.cone_beam import centre_px, pixel_at_axis_mm
 from mpf_gpu.io import ScanInfo
@@ -22,16 +22,16 @@ from mpf_gpu.operators.binning import bin_projections
 from mpf_gpu.progress import silent
 
 _GLANCE_PIXELS = 128
-# The work's boxes are this much wider than the part, in coarse pixels of at least two real ones.
+# The work's boxes are this much wider than the part, in voxels of the hull.
 _MARGIN = 3.8
 
 
 @dataclass(frozen=True)
 class Extent:
-    """The part in one scan: the volume of its box, and the share of the panel that it may shade."""
+    """The part in one scan: the sides of its box, and the shares of rows and columns in shadow."""
 
-    box_mm3: float
-    shaded: float
+    sides_mm: tuple[float, float, float]
+    shaded: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -54,18 +54,6 @@ class Sizes:
     common: float
     result: float
 
-    def coarser(self, factor: int) -> "Sizes":
-        """With pixels and voxels `factor` times as wide."""
-        return Sizes(
-            self.views,
-            tuple(size / factor**2 for size in self.projections),
-            self.levelled / factor**2,
-            tuple(size / factor**2 for size in self.shadows),
-            tuple(size / factor**3 for size in self.own),
-            self.common / factor**3,
-            self.result / factor**3,
-        )
-
 
 def sizes_of(
     geometries: Sequence[ConeBeam], grid: Grid | None, extents: Sequence[Extent | None] = ()
@@ -73,16 +61,16 @@ def sizes_of(
     """Where a scan has no extent, the part is taken to fill its field of view."""
     voxel_mm = grid.voxel_mm if grid else min(map(pixel_at_axis_mm, geometries))
     pairs = zip(geometries, extents or [None] * len(geometries), strict=True)
-    parts = [extent or _whole_field(geometry) for geometry, extent in pairs]
+    boxes_mm3, shares = zip(*(_with_margins(*pair) for pair in pairs), strict=True)
     projections = tuple(4.0 * math.prod(geometry.projections_shape) for geometry in geometries)
-    own = tuple(4 * part.box_mm3 / voxel_mm**3 for part in parts)
+    own = tuple(4 * box / voxel_mm**3 for box in boxes_mm3)
     # A roll that is still to be found may or may not be one that matters.
     rolled = [0.5 if g.roll_deg is None else bool(g.roll_deg) for g in geometries]
     return Sizes(
         views=tuple(len(geometry.angles_deg) for geometry in geometries),
         projections=projections,
         levelled=sum(size * share for size, share in zip(projections, rolled, strict=True)),
-        shadows=tuple(size * part.shaded for size, part in zip(projections, parts, strict=True)),
+        shadows=tuple(size * share for size, share in zip(projections, shares, strict=True)),
         own=own,
         common=own[0],
         result=4.0 * grid.size if grid else own[0],
@@ -102,15 +90,14 @@ def extent_on_disk(info: ScanInfo) -> Extent | None:
             scan = read_scan(few, info.name, silent)
         except InputError:
             return None
-    return _extent(scan.projections, scan.geometry, few.binning / info.binning)
+    return _extent(scan.projections, scan.geometry)
 
 
 def extent_in_memory(scan: Scan) -> Extent | None:
     """From four of a scan's views; `None` if they show nothing."""
     backend, (picks, geometry) = CpuBackend(), _square_views(scan.geometry)
     views = np.nan_to_num([backend.asarray(scan.projections[k]) for k in picks], posinf=0, neginf=0)
-    binning = _binning(geometry)
-    return _extent(*bin_projections(backend, views, geometry, binning), binning)
+    return _extent(*bin_projections(backend, views, geometry, _binning(geometry)))
 
 
 def _square_views(geometry: ConeBeam) -> tuple[list[int], ConeBeam]:
@@ -125,7 +112,7 @@ def _binning(geometry: ConeBeam) -> int:
     return max(min(math.ceil(max(shape) / _GLANCE_PIXELS), min(shape) // 2), 1)
 
 
-def _extent(views: Array, geometry: ConeBeam, binning: float) -> Extent | None:
+def _extent(views: Array, geometry: ConeBeam) -> Extent | None:
     """The shadow's width and height do not depend on the axis, which is not yet calibrated."""
     (rows, cols), col = geometry.detector_shape, centre_px(geometry)[1]
     shaded = views > clear_level(CpuBackend(), views)
@@ -133,7 +120,7 @@ def _extent(views: Array, geometry: ConeBeam, binning: float) -> Extent | None:
     down, across = (shaded.sum(axis=axis) > 1 for axis in (2, 1))
     if not (down.any(axis=1) & across.any(axis=1)).all():
         return None
-    margin, widths, heights, reach = _MARGIN * max(2 / binning, 1), [], [], 0.0
+    widths, heights, reach = [], [], 0.0
     for in_rows, in_cols in zip(down, across, strict=True):
         first, last = np.flatnonzero(in_cols)[[0, -1]]
         side = max(col - first, last - col) + 0.5
@@ -145,12 +132,14 @@ def _extent(views: Array, geometry: ConeBeam, binning: float) -> Extent | None:
     # The part's near side is magnified more than the axis, unless the panel cuts its shadow off.
     near = min(min(x, y) / 2 * pixel / geometry.source_object_mm, 0.5)
     z = min(heights) * (1 if min(heights) == rows else 1 - near)
-    box_mm3 = math.prod((length + margin) * pixel for length in (x, y, z))
-    high, wide = max(heights) + 3 * margin, 2 * reach + 3 * margin
-    return Extent(float(box_mm3), float(min(high / rows, 1) * min(wide / cols, 1)))
+    return Extent((x * pixel, y * pixel, float(z * pixel)), (max(heights) / rows, 2 * reach / cols))
 
 
-def _whole_field(geometry: ConeBeam) -> Extent:
-    (rows, cols), col = geometry.detector_shape, centre_px(geometry)[1]
-    width = 2 * max(col + 0.5, cols - 0.5 - col)
-    return Extent(rows * width**2 * pixel_at_axis_mm(geometry) ** 3, 1.0)
+def _with_margins(geometry: ConeBeam, extent: Extent | None) -> tuple[float, float]:
+    """The volume in mm³ of the work's box, and the share of the panel that it may shade."""
+    shape, col, pixel = geometry.detector_shape, centre_px(geometry)[1], pixel_at_axis_mm(geometry)
+    if extent is None:
+        return shape[0] * (2 * max(col + 0.5, shape[1] - 0.5 - col)) ** 2 * pixel**3, 1.0
+    margin = _MARGIN * coarsening(geometry)
+    shares = (min(share + 3 * margin / n, 1) for share, n in zip(extent.shaded, shape, strict=True))
+    return math.prod(side + margin * pixel for side in extent.sides_mm), math.prod(shares)

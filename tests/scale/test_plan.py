@@ -12,7 +12,7 @@ from mpf_gpu.backends import select_backend
 from mpf_gpu.backends.cpu import memory
 from mpf_gpu.estimate.layout import lay_out
 from mpf_gpu.geometry.grid import coarsened
-from mpf_gpu.io import describe
+from mpf_gpu.io import JobInfo, describe
 from mpf_gpu.pipeline import resources
 from mpf_gpu.pipeline.plan import plan_job
 from mpf_gpu.pipeline.resources import Resources
@@ -66,24 +66,36 @@ def test_a_glance_finds_the_size_of_the_work(name, scale):
 
 def test_with_no_images_the_part_is_taken_to_fill_the_field(job, scans):
     info = describe(job).scans[0]
-    assert extent_on_disk(info).box_mm3 == pytest.approx(extent_in_memory(scans[0]).box_mm3)
+    assert extent_on_disk(info).sides_mm == pytest.approx(extent_in_memory(scans[0]).sides_mm)
     assert extent_on_disk(replace(info, missing="They are elsewhere.")) is None
     assert extent_in_memory(replace(scans[0], projections=0 * scans[0].projections)) is None
 
 
 def test_what_cannot_fit_is_refused_with_a_grid_that_would(job):
-    info = replace(describe(job), grid=mpf.Grid((3000, 3000, 3000), 0.02))
+    info, fine = describe(job), mpf.Grid((3000, 3000, 3000), 0.02)
     allowed = Resources(memory.resident_bytes() + 10**9)
 
-    def refusal(factor):
-        scans = tuple(replace(scan, binning=factor) for scan in info.scans)
-        coarser = replace(info, scans=scans, grid=coarsened(info.grid, factor))
-        return plan_job(coarser, Settings(), allowed, None).refusal()
+    def refusal(grid):
+        return plan_job(replace(info, grid=grid), Settings(), allowed, None).refusal()
 
-    factor = int(re.search(r"--bin (\d+) with a grid", refusal(1))[1])
-    assert f"shape {list(coarsened(info.grid, factor).shape)}" in refusal(1)
-    assert refusal(factor) is None
-    assert refusal(factor - 1) is not None
+    advice = re.search(r"--bin 1 with a grid of shape \[(\d+),.*voxel_mm (\S+)", refusal(fine))
+    grid = mpf.Grid([int(advice[1])] * 3, float(advice[2]))
+    assert refusal(grid) is None
+    assert refusal(coarsened(fine, round(grid.voxel_mm / fine.voxel_mm) - 1)) is not None
+
+
+def test_a_scan_that_cannot_fit_is_refused_with_the_bin_that_would(job):
+    geometry = mpf.ConeBeam(100, 400, 0.1, (4000, 4000), np.arange(3000) * 0.12)
+    huge = replace(describe(job).scans[0], geometry=geometry, missing="They are elsewhere.")
+    allowed = Resources(memory.resident_bytes() + 10**9)
+
+    def refusal(binning):
+        info = JobInfo((replace(huge, binning=binning),))
+        return plan_job(info, Settings(), allowed, None).refusal()
+
+    binning = int(re.search(r"--bin (\d+) would fit", refusal(1))[1])
+    assert refusal(binning) is None
+    assert refusal(binning - 1) is not None
 
 
 def test_a_disk_too_small_for_the_checkpoints_is_refused_at_once(scans, tmp_path, monkeypatch):
