@@ -57,7 +57,6 @@ def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
         confidence = confidence_of(problem, None)
         return replace(plain, confidence=confidence, findings={"metal_levels": []})
     weights, first, metal = found
-    look.volumes.clear()
     look.private[:] = [own if own is None else _fixture(problem, look, own) for own in look.private]
     start = streak_free_start(problem, look, first, metal, weights, settings.number("tau_metal"))
     del found, first
@@ -67,10 +66,10 @@ def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
         iterations=8,
         tolerance=0.0 if settings.iterations else 2e-3,
         inner_iterations=2,
-        sigma=(3 * fmean(term.stiffness for term in terms)) ** -0.5,
+        sigma=(2.5 * fmean(term.stiffness for term in terms)) ** -0.5,
         # The solve sharpens, so its noise is about three times an FDK's.
-        denoiser_sigma=max(0.055 * look.host, 3.3 * start.noise),
-        beta=0.65,
+        denoiser_sigma=max(0.06 * look.host, 3.3 * start.noise),
+        beta=0.6,
         rho=0.9,
     )
     # The rays' own weights now do most of the choosing, so the loop takes half of α.

@@ -12,7 +12,7 @@ from mpf_gpu.geometry import Array, Grid
 from mpf_gpu.geometry.grid import cropped
 from mpf_gpu.operators.fdk import filtered_back_projection
 from mpf_gpu.operators.field_of_view import seen_in_full
-from mpf_gpu.operators.masks import Box, bounds, grown
+from mpf_gpu.operators.masks import Box, bounds, grown, shrunk
 from mpf_gpu.operators.sampling import sample
 from mpf_gpu.operators.smoothing import blurred
 from mpf_gpu.pipeline.confidence import confidence_of, pockets
@@ -46,8 +46,12 @@ class Start:
 def streak_free_start(
     problem: Problem, look: FirstLook, first: Array, metal: Metal, weights: Array, least: float
 ) -> Start:
-    """From the pixel-weighted average `first`, and the inserts that stand out of its streaks."""
+    """From the pixel-weighted average `first`, and the inserts that stand out of its streaks.
+
+    It uses up `first` and the first look's volumes.
+    """
     backend, host = problem.backend, look.host
+    _fill_dark_bands(problem, look, first, weights)
     for left in reversed(range(_ROUNDS)):
         near, confidence = grown(metal.share > 0.5), confidence_of(problem, metal)
         guess = _guess(problem, first, host, least, grown(near))
@@ -86,6 +90,18 @@ def corrections(
         faintest = 0.7 * look.host * frame.grid.voxel_mm
         unit = max(noise_level(backend, scan.projections), faintest)
         yield RayCorrection(backend, scan, frame, own, metals, unit, linearise)
+
+
+def _fill_dark_bands(problem: Problem, look: FirstLook, first: Array, weights: Array) -> None:
+    """A band would pass for air, and mislead the fit of the metal. Each pose has it elsewhere."""
+    host, smooth = look.host, blurred(first, 2)
+    while look.volumes:
+        own = blurred(look.volumes.pop(), 2)
+        band = (own > 0.7 * host) & (own > smooth + 0.3 * host) & (smooth < 0.7 * host)
+        # A pore that one pose hides is small, and must stay.
+        band &= grown(shrunk(band), 3)
+        band &= (weights[len(look.volumes)] > 0) & (first < host) & problem.layout.support
+        first[band] = host
 
 
 def _well_seen(problem: Problem) -> Array:
