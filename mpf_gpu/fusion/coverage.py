@@ -28,6 +28,11 @@ def half_sphere(count: int) -> Floats:
     return np.column_stack([np.sqrt(1 - z * z) * f(turn) for f in (np.cos, np.sin)] + [z])
 
 
+def cell_voxels(grid: Grid) -> int:
+    """The width of the cells in which coverage is worked out. It grows with the resolution."""
+    return max(2, math.ceil((grid.size / _MOST_VOXELS) ** (1 / 3)))
+
+
 def coverage(
     backend: Backend,
     metal: tuple[Array, Grid] | None,
@@ -36,7 +41,7 @@ def coverage(
 ) -> Array:
     """From 0 to 1 on the common grid. `metal` is each voxel's share of it, on a part of it."""
     common = frames[0].common
-    factor = max(2, math.ceil((common.size / _MOST_VOXELS) ** (1 / 3)))
+    factor = cell_voxels(common)
     coarse = coarsened(common, factor)
     blind = [
         _blind_sectors(backend, metal, geometry, frame, coarse, factor)

@@ -7,7 +7,7 @@ import numpy as np
 from mpf_gpu.backends import Backend
 from mpf_gpu.errors import warn
 from mpf_gpu.estimate.metal import Metal
-from mpf_gpu.fusion.coverage import coverage
+from mpf_gpu.fusion.coverage import cell_voxels, coverage
 from mpf_gpu.geometry import Array
 from mpf_gpu.geometry.grid import cropped
 from mpf_gpu.operators.masks import Box, bounds, grown
@@ -16,9 +16,12 @@ from mpf_gpu.pipeline.first_look import Problem
 POOR = 0.5
 """Under this coverage, a pore may lose most of its contrast."""
 _ENCLOSED = 0.3
-# So close to metal no pose helps, and a warning would always sound.
-_SKIN_VOXELS = 3
 _FEWEST_VOXELS = 27
+
+
+def skin_voxels(problem: Problem) -> int:
+    """So close to metal no pose helps, and a warning would always sound."""
+    return (3 * cell_voxels(problem.layout.common) + 1) // 2
 
 
 def confidence_of(problem: Problem, metal: Metal | None) -> Array:
@@ -36,9 +39,10 @@ def confidence_of(problem: Problem, metal: Metal | None) -> Array:
 def pockets(problem: Problem, confidence: Array, metal: Metal) -> list[tuple[Array, Box]]:
     """The largest places that metal all but encloses, each as a mask in a box."""
     backend, inserts, found = problem.backend, metal.share > 0.5, []
-    hidden = (confidence < _ENCLOSED) & problem.layout.support & ~grown(inserts, _SKIN_VOXELS)
+    skin = skin_voxels(problem)
+    hidden = (confidence < _ENCLOSED) & problem.layout.support & ~grown(inserts, skin)
     for region in _largest(backend, hidden, 3, 8 * _FEWEST_VOXELS):
-        pocket = grown(region, _SKIN_VOXELS) & ~inserts
+        pocket = grown(region, skin) & ~inserts
         if (box := bounds(backend, pocket, 1)) is not None:
             found.append((backend.asarray(pocket[box]), box))
     return found
@@ -46,9 +50,9 @@ def pockets(problem: Problem, confidence: Array, metal: Metal) -> list[tuple[Arr
 
 def warn_if_poor(problem: Problem, confidence: Array, metal: Metal, solid: Array) -> None:
     """Warn if some of `solid`, or a place that the metal encloses, is poorly covered."""
-    backend = problem.backend
-    part = solid | (problem.layout.support & (confidence < _ENCLOSED) & grown(metal.share > 0, 6))
-    part &= ~grown(metal.share > 0, _SKIN_VOXELS)
+    backend, skin = problem.backend, skin_voxels(problem)
+    close = grown(metal.share > 0, skin)
+    part = (solid | problem.layout.support & (confidence < _ENCLOSED) & grown(close, skin)) & ~close
     poor = part & (confidence < POOR)
     largest = next(_largest(backend, poor, 1, _FEWEST_VOXELS), None)
     if largest is None or (box := bounds(backend, largest)) is None:

@@ -63,13 +63,13 @@ def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
     metal = start.metal
     terms, bends, gain = _host_terms(problem, look, start)
     settings = settings.with_defaults(
-        iterations=8,
+        iterations=9,
         tolerance=0.0 if settings.iterations else 2e-3,
         inner_iterations=2,
         sigma=(2.5 * fmean(term.stiffness for term in terms)) ** -0.5,
         # The solve sharpens, so its noise is about three times an FDK's.
         denoiser_sigma=max(0.06 * look.host, 3.3 * start.noise),
-        beta=0.6,
+        beta=0.7,
         rho=0.9,
     )
     # The rays' own weights now do most of the choosing, so the loop takes half of α.

@@ -15,7 +15,7 @@ from mpf_gpu.operators.field_of_view import seen_in_full
 from mpf_gpu.operators.masks import Box, bounds, grown, shrunk
 from mpf_gpu.operators.sampling import sample
 from mpf_gpu.operators.smoothing import blurred
-from mpf_gpu.pipeline.confidence import confidence_of, pockets
+from mpf_gpu.pipeline.confidence import confidence_of, pockets, skin_voxels
 from mpf_gpu.pipeline.first_look import FirstLook, Problem, averaged
 from mpf_gpu.pipeline.ray_correction import RayCorrection
 
@@ -24,8 +24,6 @@ _ROUNDS = 3
 # Anything this much denser than the densest material is an inclusion, and keeps its value.
 _INCLUSION = 1.4
 _MASS_KEPT = 0.15
-# A dim speck does no harm to the rays, and is more often noise.
-_SPECK_VOXELS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +48,7 @@ def streak_free_start(
 
     It uses up `first` and the first look's volumes.
     """
-    backend, host = problem.backend, look.host
+    backend, host, skin = problem.backend, look.host, skin_voxels(problem)
     _fill_dark_bands(problem, look, first, weights)
     for left in reversed(range(_ROUNDS)):
         near, confidence = grown(metal.share > 0.5), confidence_of(problem, metal)
@@ -59,8 +57,9 @@ def streak_free_start(
         image = _unexplained(problem, corrections(problem, look, guess, metal), weights)
         image += guess * problem.layout.support
         # Where the rays thin out, an FDK has bright smears of its own.
-        clear = ~grown(near, 2) & _well_seen(problem)
-        dimmer = find_metal(backend, image * clear, host, least, _SPECK_VOXELS) if left else None
+        clear = ~grown(near, skin - 1) & _well_seen(problem)
+        # A dim speck does no harm to the rays, and is more often noise.
+        dimmer = find_metal(backend, image * clear, host, least, skin**3) if left else None
         if dimmer is None:
             break
         metal = metal.joined(backend, dimmer)
