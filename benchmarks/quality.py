@@ -64,7 +64,7 @@ def methods(picture: Path | None) -> None:
         plane = np.abs(volumes[0] / sim.score(truth, volumes[0])["host"] - truth.host)
         z = (plane * truth.region).sum(axis=(1, 2)).argmax()
         shown = [volume / sim.score(truth, volume)["host"] for volume in volumes]
-        strips.append([v[z, 12:-12, 12:-12] for v in [*shown, truth.host + 9 * truth.metal]])
+        strips.append([v[z, 8:-8, 8:-8] for v in [*shown, truth.host + 9 * truth.metal]])
     table(["Part", *(f"`{method}`" for method in METHODS)], rows)
     if picture:
         draw(strips, picture)

@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 from mpf_gpu.fusion.coverage import half_sphere
 from mpf_gpu.geometry.checks import Floats
 
-_LINES, _PLANES, _AXES = 600, 64, 300
+_LINES, _PLANES, _AXES = 900, 300, 300
+# A cone misses the faces that lie within about this angle of level.
+_LEVEL_DEG = 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,42 +22,44 @@ class NextAxis:
     coverage_expected: float
 
 
-def best_axis(metal_mm: Floats, cell_mm: float, probes_mm: Floats) -> NextAxis:
-    """Choose an axis of rotation to follow a scan about z.
+def best_axis(metal_mm: Floats, cell_mm: float, probes_mm: Floats, faces: Floats) -> NextAxis:
+    """Choose an axis of rotation to follow a scan about z. Rays are taken as parallel.
 
-    `metal_mm` are points that fill the metal, no further than `cell_mm` apart, and `probes_mm` are
-    points of the host. Rays are taken as parallel.
+    Args:
+        metal_mm: Points that fill the metal, no further than `cell_mm` apart.
+        probes_mm: Points of the host.
+        faces: Unit normals, spread evenly over the part's surfaces.
     """
     lines, normals = half_sphere(_LINES), half_sphere(_PLANES)
-    blocked = np.array([_in_shadow(metal_mm, cell_mm, probes_mm, line) for line in lines])
+    paths = np.array([_metal_on(metal_mm, cell_mm, probes_mm, line) for line in lines])
 
-    def lost_by(axis: Floats) -> NDArray[np.bool_]:
-        """`[plane, probe]`: whether metal lies on the one line that a scan has in that plane."""
-        return np.asarray(blocked[np.abs(np.cross(normals, axis) @ lines.T).argmax(axis=1)])
+    def met_by(axis: Floats) -> NDArray[np.float32]:
+        """`[plane, probe]`: the metal on the one line that a scan has in that plane."""
+        return np.asarray(paths[np.abs(np.cross(normals, axis) @ lines.T).argmax(axis=1)])
 
-    lost = lost_by(np.array([0, 0, 1.0]))
-    candidates, costs, coverages = half_sphere(_AXES), [], []
-    for axis in candidates:
-        alone = lost_by(axis)
-        left = (lost & alone).mean(axis=0)
-        # The worst places count most. Then come a pose's own streaks, and the cone's, which a
-        # turned axis cancels.
-        costs.append(np.sqrt(np.mean(left**2)) + 0.2 * alone.mean() + 0.01 * axis[2] ** 2)
-        coverages.append(1 - float(left.mean()))
+    first, candidates = met_by(np.array([0, 0, 1.0])), half_sphere(_AXES)
+    # The longest paths that neither pose avoids throw the worst streaks.
+    costs = np.array([np.square(np.minimum(first, met_by(axis))).mean() for axis in candidates])
+    level = _alike(candidates, faces, _LEVEL_DEG).mean(axis=1)
     # A part is mounted by hand, so the axes near the chosen one must be good too.
-    near = np.exp(100 * (np.abs(candidates @ candidates.T) - 1))
-    best = int(np.argmin(near @ np.array(costs) / near.sum(axis=1)))
-    return NextAxis(candidates[best], 1 - float(lost.mean()), coverages[best])
+    near = _alike(candidates, candidates, 8.0)
+    best = candidates[np.argmin(near @ (np.sqrt(costs) * (1 + 2 * level)) / near.sum(axis=1))]
+    lost = first > 0
+    return NextAxis(best, 1 - float(lost.mean()), 1 - float((lost & (met_by(best) > 0)).mean()))
 
 
-def _in_shadow(
+def _alike(a: Floats, b: Floats, within_deg: float) -> Floats:
+    """For each pair of unit vectors, 1 if they are parallel, falling off as a bell."""
+    return np.asarray(np.exp((np.abs(a @ b.T) - 1) / np.radians(within_deg) ** 2))
+
+
+def _metal_on(
     metal_mm: Floats, cell_mm: float, probes_mm: Floats, line: Floats
-) -> NDArray[np.bool_]:
-    """Whether the line through each probe meets metal."""
+) -> NDArray[np.float32]:
+    """How many of the metal's points lie on the line through each probe."""
     across = np.linalg.svd(line[None])[2][1:].T / cell_mm
-    metal, probes = (np.floor(points @ across).astype(int) for points in (metal_mm, probes_mm))
-    low = np.vstack([metal, probes]).min(axis=0)
-    metal, probes = metal - low, probes - low
-    shadow = np.zeros(np.vstack([metal, probes]).max(axis=0) + 1, np.bool_)
-    shadow[metal[:, 0], metal[:, 1]] = True
-    return np.asarray(shadow[probes[:, 0], probes[:, 1]])
+    cells = np.floor(np.vstack([probes_mm, metal_mm]) @ across).astype(int)
+    cells -= cells.min(axis=0)
+    flat = cells[:, 0] * (cells[:, 1].max() + 1) + cells[:, 1]
+    counts = np.bincount(flat[len(probes_mm) :], minlength=flat.max() + 1)
+    return counts[flat[: len(probes_mm)]].astype(np.float32)

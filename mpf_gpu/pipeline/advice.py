@@ -14,6 +14,7 @@ from mpf_gpu.geometry.checks import Floats
 from mpf_gpu.operators.arrays import of_type
 from mpf_gpu.operators.binning import bin_projections
 from mpf_gpu.operators.masks import grown
+from mpf_gpu.operators.smoothing import blurred
 from mpf_gpu.pipeline.crew import Crew
 from mpf_gpu.pipeline.first_look import Problem, first_look
 from mpf_gpu.pipeline.prepare import prepare_scans
@@ -99,7 +100,17 @@ def _next_axis(backend: Backend, scan: Scan) -> NextAxis | None:
     if not len(probes):
         return None
     probes = np.random.default_rng(0).permutation(probes)[:_PROBES]
-    return best_axis(_points(backend, inserts, layout.common), 1.5 * layout.common.voxel_mm, probes)
+    faces = _faces(backend.to_host(blurred(start.image, 2)), look.host)
+    metal_mm = _points(backend, inserts, layout.common)
+    return best_axis(metal_mm, 1.5 * layout.common.voxel_mm, probes, faces)
+
+
+def _faces(image: Floats, host: float) -> Floats:
+    slopes = np.stack(np.gradient(image)[::-1], axis=-1).reshape(-1, 3)
+    steepness = np.linalg.norm(slopes, axis=1)
+    steep = np.flatnonzero(steepness >= min(0.15 * host, steepness.max()))
+    some = np.random.default_rng(0).permutation(steep)[:_PROBES]
+    return np.asarray(slopes[some] / (steepness[some, None] + 1e-30), np.float64)
 
 
 def _points(backend: Backend, mask: Array, grid: Grid) -> Floats:

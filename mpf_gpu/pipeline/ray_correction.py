@@ -30,6 +30,7 @@ _FITTED_VIEWS, _FITTED_RAYS = 24, 12_000
 _BATCH_RAYS = 1 << 21
 # Once blurred, corrected rays are as good as clean ones that were this much noisier.
 _BLURRED_UNITS = 12.0
+_DOUBT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +94,8 @@ class RayCorrection:
             weights.ravel()[views.at] = soft = ray_trust(path, slope, _BLURRED_UNITS * self._unit)
             left.ravel()[views.at] = inside * soft
             broad, weights = (blurred(a, 3, (1, 2)).ravel()[views.at] for a in (left, weights))
-            broad /= weights
+            # Where no ray nearby can be trusted, the host image stands.
+            broad *= (1 + _DOUBT) / (weights + _DOUBT)
             trust = ray_trust(path, slope, 0.7 * self._unit)
             left.ravel()[views.at] = broad + trust * (inside - broad)
             result[batch] = left
