@@ -13,7 +13,7 @@ from mpf_gpu.pipeline.worker import Needs
 # Beyond a process that has just started: the libraries that come later, and the coarse grids.
 FIXED_BYTES = 55e6
 _FDK_VOLUMES = 4
-_USUAL_ITERATIONS, _USUAL_STEPS, _SET_UP_PASSES = 8, 2, 12
+_USUAL_ITERATIONS, _USUAL_STEPS, _SET_UP_PASSES = 9, 2, 12
 # On one core, a second.
 _VOXEL_VIEWS, _DENOISED_VOXELS, _PLAIN_BYTES = 2e9, 6e6, 50e6
 

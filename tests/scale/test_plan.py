@@ -71,9 +71,17 @@ def test_with_no_images_the_part_is_taken_to_fill_the_field(job, scans):
     assert extent_in_memory(replace(scans[0], projections=0 * scans[0].projections)) is None
 
 
-def test_what_cannot_fit_is_refused_with_a_grid_that_would(job):
+@pytest.fixture
+def allowed(monkeypatch):
+    """A budget of 1 GB, whatever this process holds and this machine has free."""
+    monkeypatch.setattr(memory, "resident_bytes", lambda: 10**8)
+    monkeypatch.setattr(memory, "free_bytes", lambda: 10**10)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10**12))
+    return Resources("1GB")
+
+
+def test_what_cannot_fit_is_refused_with_a_grid_that_would(job, allowed):
     info, fine = describe(job), mpf.Grid((3000, 3000, 3000), 0.02)
-    allowed = Resources(memory.resident_bytes() + 10**9)
 
     def refusal(grid):
         return plan_job(replace(info, grid=grid), Settings(), allowed, None).refusal()
@@ -84,10 +92,9 @@ def test_what_cannot_fit_is_refused_with_a_grid_that_would(job):
     assert refusal(coarsened(fine, round(grid.voxel_mm / fine.voxel_mm) - 1)) is not None
 
 
-def test_a_scan_that_cannot_fit_is_refused_with_the_bin_that_would(job):
+def test_a_scan_that_cannot_fit_is_refused_with_the_bin_that_would(job, allowed):
     geometry = mpf.ConeBeam(100, 400, 0.1, (4000, 4000), np.arange(3000) * 0.12)
     huge = replace(describe(job).scans[0], geometry=geometry, missing="They are elsewhere.")
-    allowed = Resources(memory.resident_bytes() + 10**9)
 
     def refusal(binning):
         info = JobInfo((replace(huge, binning=binning),))
