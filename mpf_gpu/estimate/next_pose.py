@@ -62,4 +62,4 @@ def _metal_on(
     cells -= cells.min(axis=0)
     flat = cells[:, 0] * (cells[:, 1].max() + 1) + cells[:, 1]
     counts = np.bincount(flat[len(probes_mm) :], minlength=flat.max() + 1)
-    return counts[flat[: len(probes_mm)]].astype(np.float32)
+    return np.asarray(counts[flat[: len(probes_mm)]], np.float32)

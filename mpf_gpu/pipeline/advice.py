@@ -106,7 +106,7 @@ def _next_axis(backend: Backend, scan: Scan) -> NextAxis | None:
 
 
 def _faces(image: Floats, host: float) -> Floats:
-    slopes = np.stack(np.gradient(image)[::-1], axis=-1).reshape(-1, 3)
+    slopes = np.stack([np.gradient(image, axis=k) for k in (2, 1, 0)], axis=-1).reshape(-1, 3)
     steepness = np.linalg.norm(slopes, axis=1)
     steep = np.flatnonzero(steepness >= min(0.15 * host, steepness.max()))
     some = np.random.default_rng(0).permutation(steep)[:_PROBES]
