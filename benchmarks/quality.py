@@ -6,7 +6,6 @@ python -m benchmarks.quality [methods] [reference] [parts] [advice] [--picture F
 import argparse
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -122,25 +121,23 @@ def on_hard_parts() -> None:
 
 
 def advice() -> None:
-    """The advised second pose, against ten random ones."""
-    (first,), grid, truth = scene(parts.STACK, SIZE, POSES[:1])
+    """The advised second pose, against the median of ten random ones."""
 
-    def figures(pose: mpf.Pose) -> list[float]:
-        second = sim.simulate_scan(parts.STACK, first.geometry, pose, seed=1)
-        result = mpf.reconstruct([first, second], grid)
+    def figures(part: sim.Part, pose: mpf.Pose) -> list[float]:
+        (first,), grid, truth = scene(part, SIZE, POSES[:1])
+        result = mpf.reconstruct(
+            [first, sim.simulate_scan(part, first.geometry, pose, seed=1)], grid
+        )
         found = sim.score(truth, result.volume)
         return [found["error"], found["pores"], float(result.confidence[truth.region].mean())]
 
-    rng = np.random.default_rng(0)
-    random = [figures(parts.random_pose(rng)) for _ in range(10)]
-    rows = {
-        "Advised": figures(mpf.advise(replace(first, pose=None)).pose),
-        "Median of ten random ones": np.median(random, axis=0),
-    }
-    table(
-        ["Second pose", "Error", "Faintest pore", "Mean confidence"],
-        ([name, f"{e:.2f}", f"{p:.2f}", f"{c:.3f}"] for name, (e, p, c) in rows.items()),
-    )
+    rows = []
+    for name, part in {"pins": parts.PINS, "stack": parts.STACK}.items():
+        rng, (first,) = np.random.default_rng(0), scene(part, SIZE, POSES[:1])[0]
+        advised = figures(part, mpf.advise(first).pose)
+        random = np.median([figures(part, parts.random_pose(rng)) for _ in range(10)], axis=0)
+        rows.append([name, *(f"{e:.2f} / {p:.2f} / {c:.3f}" for e, p, c in (advised, random))])
+    table(["Part", "Advised", "Median of ten random poses"], rows)
 
 
 if __name__ == "__main__":

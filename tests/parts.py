@@ -71,6 +71,17 @@ STACK = Part(
     )
 )
 
+# Upright pins that shade most of what lies between them, unless the part is laid well over.
+PINS = Part(
+    (
+        box("pmma", (0, 0, 0), (17, 12, 17)),
+        *(cylinder("cu", (x, y, 3), (1.5, 1.5, 10)) for x in (-12, -4, 4, 12) for y in (-5, 5)),
+        box("air", (-9, -6, -12), (4, 2, 3)),
+        pore((-8, 5, 8), 1.5),
+        pore((4, 0, 9), 1.5),
+    )
+)
+
 # A pore on the flank of a pin, and a flat gap where a plate has come loose.
 TOUCHING_VOID = Part(
     (

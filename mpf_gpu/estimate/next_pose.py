@@ -38,12 +38,13 @@ def best_axis(metal_mm: Floats, cell_mm: float, probes_mm: Floats, faces: Floats
         return np.asarray(paths[np.abs(np.cross(normals, axis) @ lines.T).argmax(axis=1)])
 
     first, candidates = met_by(np.array([0, 0, 1.0])), half_sphere(_AXES)
-    # The longest paths that neither pose avoids throw the worst streaks.
-    costs = np.array([np.square(np.minimum(first, met_by(axis))).mean() for axis in candidates])
+    # What neither pose sees is lost, and the longest such paths throw the worst streaks.
+    unavoided = (np.minimum(first, met_by(axis)) for axis in candidates)
+    costs = np.array([(both > 0).mean() * np.sqrt(np.square(both).mean()) for both in unavoided])
     level = _alike(candidates, faces, _LEVEL_DEG).mean(axis=1)
     # A part is mounted by hand, so the axes near the chosen one must be good too.
     near = _alike(candidates, candidates, 8.0)
-    best = candidates[np.argmin(near @ (np.sqrt(costs) * (1 + 2 * level)) / near.sum(axis=1))]
+    best = candidates[np.argmin(near @ (costs * (1 + 2 * level) ** 2) / near.sum(axis=1))]
     lost = first > 0
     return NextAxis(best, 1 - float(lost.mean()), 1 - float((lost & (met_by(best) > 0)).mean()))
 

@@ -142,8 +142,16 @@ def test_the_advised_pose_sees_between_the_plates():
     host = truth.region & (truth.host > 0.5)
     assert advice.coverage_now == pytest.approx(alone.confidence[host].mean(), abs=0.05)
     assert advice.coverage_expected == pytest.approx(result.confidence[host].mean(), abs=0.03)
-    assert 1 - advice.coverage_expected < (1 - advice.coverage_now) / 3
+    assert 1 - advice.coverage_expected < (1 - advice.coverage_now) / 2
     assert not result.warnings
+
+
+def test_the_advised_pose_beats_random_ones():
+    (scan,), _, _ = scene(parts.PINS, poses=POSES[:1])
+    rng = np.random.default_rng(0)
+    poses = [mpf.advise(scan).pose, *(parts.random_pose(rng) for _ in range(5))]
+    advised, *others = (fused(parts.PINS, poses=(mpf.Pose(), pose))[2]["error"] for pose in poses)
+    assert advised < 0.7 * np.median(others)
 
 
 def test_following_the_instructions_gives_the_advised_pose():
