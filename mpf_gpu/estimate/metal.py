@@ -53,9 +53,12 @@ class Metal:
 
 
 def find_metal(
-    backend: Backend, volume: Array, host: float, least: float, fewest: int = 1
+    backend: Backend, volume: Array, host: float, least: float, fewest: int = 1, thickest: int = 0
 ) -> Metal | None:
-    """The inserts above `least`, of `fewest` voxels or more, that are too bright to be streaks."""
+    """The inserts above `least`, of `fewest` voxels or more, that are too bright to be streaks.
+
+    One that is much dimmer than the brightest must also have `thickest` voxels under its skin.
+    """
     xp, shape = backend.xp, volume.shape
     box = bounds(backend, volume > max(least, _SURE / 4 * float(volume.max())), _EDGE + 2)
     if box is None:
@@ -71,7 +74,8 @@ def find_metal(
     inside, peaks = backend.to_host(labels[mask]), backend.to_host(peak[mask])
     sizes = np.bincount(inside, minlength=count + 1)
     levels = np.bincount(inside, peaks, count + 1) / np.maximum(sizes, 1)
-    levels[sizes < fewest] = 0
+    cores = np.bincount(backend.to_host(labels[shrunk(mask)]), minlength=count + 1)
+    levels[(sizes < fewest) | (cores < thickest) & (levels < 2 * _SURE * levels.max())] = 0
     levels[levels < _SURE * levels.max()] = 0
     if not levels.any():
         return None

@@ -22,12 +22,12 @@ def snapped(backend: Backend, volume: Array, levels: Sequence[float]) -> Array:
     return result
 
 
-def filled_in(backend: Backend, volume: Array, hole: Array, host: float) -> None:
-    """Fill `hole` in place with what lies around it, be that air, and with `host` deep inside."""
-    if (box := bounds(backend, hole, 3)) is None:
+def filled_in(backend: Backend, volume: Array, hole: Array, host: float, reach: int = 2) -> None:
+    """Fill `hole` in place with what lies within `reach`, be that air, and with `host` beyond."""
+    if (box := bounds(backend, hole, reach + 1)) is None:
         return
     known = backend.asarray(~hole[box])
-    around = (blurred(volume[box] * known, 2) + 1e-4 * host) / (blurred(known, 2) + 1e-4)
+    around = (blurred(volume[box] * known, reach) + 1e-4 * host) / (blurred(known, reach) + 1e-4)
     volume[box] = backend.xp.where(hole[box], around, volume[box])
 
 

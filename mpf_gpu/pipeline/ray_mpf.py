@@ -10,7 +10,7 @@ from mpf_gpu.fusion.materials import without_ringing
 from mpf_gpu.fusion.pixel_weights import distortion_weights
 from mpf_gpu.geometry import Array
 from mpf_gpu.operators.smoothing import blurred
-from mpf_gpu.pipeline.confidence import confidence_of, warn_if_poor
+from mpf_gpu.pipeline.confidence import confidence_of, skin_voxels, warn_if_poor
 from mpf_gpu.pipeline.first_look import FirstLook, Problem, averaged, say
 from mpf_gpu.pipeline.paper import Outcome, joint
 from mpf_gpu.pipeline.ray_start import Start, corrections, streak_free_start
@@ -44,7 +44,9 @@ def first_metal(
     )
     weights = say(problem, weights)
     first = averaged(problem, look.volumes, weights)
-    metal = find_metal(problem.backend, first, look.host, least)
+    # On a fine grid, the streaks along an insert's flat face are bright, but thin.
+    thickest = (skin_voxels(problem) - 3) ** 3
+    metal = find_metal(problem.backend, first, look.host, least, thickest=thickest)
     return None if metal is None else (weights, first, metal)
 
 

@@ -63,7 +63,9 @@ def streak_free_start(
         if dimmer is None:
             break
         metal = metal.joined(backend, dimmer)
-    filled_in(backend, image, near, host)
+    # The corrections' errors gather at the metal's rim, which is more voxels wide on a fine grid.
+    rim = skin // 2
+    filled_in(backend, image, grown(near, rim - 1), host, rim + 1)
     noise = noise_level(backend, image, (image > host / 2) & ~near)
     if (flat := _flattened(problem, image, host, least, near)) is None:
         return Start(metal, confidence, blurred(image) * problem.layout.support, noise, False)
