@@ -23,8 +23,8 @@ class ProximalMap:
 
     It takes and gives volumes on `grid`, in the common frame. Each call takes `inner_iterations`
     conjugate-gradient steps from where the last one ended. The scan is taken as it is: no pose is
-    the identity, and nothing is calibrated. `sigma` defaults to what `reconstruct` would choose
-    for this scan alone; the agents of one consensus should share it.
+    the identity, and nothing is calibrated. By default 1/σ² is about twice the diagonal of
+    this scan's AᵀΛA; the agents of one consensus should share it.
     """
 
     def __init__(
