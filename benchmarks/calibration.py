@@ -16,9 +16,9 @@ from scipy import ndimage
 import mpf_gpu as mpf
 from mpf_gpu import simulate as sim
 from mpf_gpu.backends import select_backend
-from mpf_gpu.errors import noting_doubts
 from mpf_gpu.estimate.calibration import calibrate
 from mpf_gpu.estimate.rings import remove_rings
+from mpf_gpu.messages import collect_messages
 from mpf_gpu.operators.bad_pixels import mend_bad_pixels
 from mpf_gpu.operators.scan_checks import check_scan
 from tests.parts import random_part, random_pose
@@ -69,9 +69,9 @@ def outcome(scan: mpf.Scan) -> tuple[float, float, bool, bool, float]:
     """The axis's and the roll's errors, any false alarm, a caught sense, and the pattern left."""
     backend, true = select_backend("cpu"), scan.geometry
     unsaid = replace(true, centre_px=None, roll_deg=None)
-    with noting_doubts() as doubts:
+    with collect_messages() as messages:
         found = calibrate(backend, scan.projections, unsaid)
-    alarm = bool(doubts) or remove_rings(backend, scan.projections, found)[1]
+    alarm = bool(messages.warnings) or remove_rings(backend, scan.projections, found)[1]
     negated = replace(unsaid, angles_deg=-true.angles_deg)
     mended = calibrate(backend, scan.projections, negated, hints={"sense"})
     pattern = np.random.default_rng(0).normal(0, 0.02, true.detector_shape).astype(np.float32)

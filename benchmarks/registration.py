@@ -17,8 +17,8 @@ import numpy as np
 
 import mpf_gpu as mpf
 from mpf_gpu.backends import select_backend
-from mpf_gpu.errors import noting_doubts
 from mpf_gpu.estimate.registration import find_poses
+from mpf_gpu.messages import collect_messages
 from mpf_gpu.pipeline.prepare import prepare_scans
 from tests.estimate.pairs import AWKWARD, MIRRORED, MISMATCHED, SYMMETRIC, Pair, errors, random_pair
 
@@ -40,14 +40,14 @@ def attempt(name: str, scans: list[mpf.Scan], truths: list[mpf.Pose]) -> Outcome
     """Register calibrated scans, with no hint."""
     start = time.process_time()
     try:
-        with noting_doubts() as doubts:
+        with collect_messages() as messages:
             poses, verdicts = find_poses(select_backend("cpu"), scans)
     except mpf.InputError as error:
         verdict = "refused as a mirror" if "mirror" in str(error) else "refused"
         return Outcome(name, verdict, [], time.process_time() - start)
     seconds = time.process_time() - start
     ambiguous = any(verdict.alternatives for verdict in verdicts)
-    verdict = "ambiguous" if ambiguous else "found with a doubt" if doubts else "found"
+    verdict = "ambiguous" if ambiguous else "found with a warning" if messages.warnings else "found"
     misses = [errors(pose, truth, scans) for pose, truth in zip(poses[1:], truths, strict=True)]
     return Outcome(name, verdict, misses, seconds)
 

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from mpf_gpu.backends.selection import describe_choice, select_backend
+from mpf_gpu.backends.selection import select_backend
 from mpf_gpu.cli.plan import say_plan
 from mpf_gpu.cli.resume import finished_run, was_cut_short
 from mpf_gpu.cli.terminal import say, say_rows, showing_progress
-from mpf_gpu.errors import noting_doubts
 from mpf_gpu.io import Job, describe, read_job
 from mpf_gpu.io.output import check_output, work_folder
 from mpf_gpu.pipeline.checkpoints import checkpoints_in, clear
@@ -86,10 +85,9 @@ def fuse_job(
     resources = resources or Resources()
     check_output(request.out, request.overwrite or earlier is not None)
     settings = Settings(method=request.method, iterations=request.iterations)
-    device = describe_choice(own_device(request.device, resources.client))
+    device = select_backend(own_device(request.device, resources.client)).name
     with showing_progress() as progress:
-        with noting_doubts() as doubts:
-            job = read(progress)
+        job = read(progress)
         if earlier and earlier == digest(fingerprint(job.scans, job.grid, settings, True)):
             say(f"{request.out} already holds the result of this run.")
             return
@@ -104,7 +102,6 @@ def fuse_job(
             progress=progress,
             **vars(resources),
         )
-        result = replace(result, warnings=list(dict.fromkeys(doubts + result.warnings)))
         _save(result, job, request, progress)
     _summarise(result, request)
 

@@ -1,6 +1,7 @@
 """What the user sees. Text is shown as it is, never as markup, since it holds users' file names."""
 
 import io
+import logging
 import re
 import sys
 import time
@@ -13,6 +14,7 @@ from rich.console import Console
 from rich.text import Text
 
 from mpf_gpu.errors import DataWarning, DeviceError, InputError
+from mpf_gpu.messages import LOGGER
 from mpf_gpu.progress import Progress
 
 _stdout, _stderr = (Console(stderr=stderr, soft_wrap=True) for stderr in (False, True))
@@ -44,6 +46,8 @@ def plain_messages() -> Iterator[None]:
             shown.add(str(message))
             _complain("Warning: ", "bold yellow", str(message))
 
+    LOGGER.setLevel(logging.INFO)
+    LOGGER.addHandler(printer := _NotePrinter())
     with warnings.catch_warnings(action="always", category=DataWarning):
         warnings.showwarning = show
         try:
@@ -54,6 +58,8 @@ def plain_messages() -> Iterator[None]:
         except MemoryError:
             _complain("Error: ", "bold red", "The memory ran out. Bin the images, as with --bin 2.")
             sys.exit(2)
+        finally:
+            LOGGER.removeHandler(printer)
 
 
 @contextmanager
@@ -83,6 +89,11 @@ def showing_progress() -> Iterator[Progress]:
 
     with display:
         yield advance
+
+
+class _NotePrinter(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(f"Note: {record.getMessage()}", "dim")
 
 
 class _Log:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpf_gpu.errors import InputError, warn
+from mpf_gpu.errors import InputError
 from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.messages import warn
 
 _COARSE_SIDE = 48
 # The search starts from what is within this share of the brightest.

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpf_gpu.backends.protocol import Backend
-from mpf_gpu.errors import warn
 from mpf_gpu.estimate.mirror import WIDEST_ROLL_DEG, Axis, Fit, Pairs, across, locate, mirrored
 from mpf_gpu.estimate.opposite_rays import opposite_views, spun_view, thumbnails
 from mpf_gpu.geometry import Array, ConeBeam
 from mpf_gpu.geometry.cone_beam import centre_px
+from mpf_gpu.messages import warn
 from mpf_gpu.operators.orbit import orbit_of, spread_views
 
 # The work is done on at most this many views and, binned, about this many columns.

@@ -25,6 +25,7 @@ class Hull:
         air: The voxels that are surely air.
         filled: The voxels that some ray crossed, less those.
         volume: A coarse FDK.
+        reaches_edge: Whether anything shades the detector's outermost pixels.
     """
 
     def __init__(self, backend: Backend, scan: Scan) -> None:
@@ -35,6 +36,8 @@ class Hull:
         )
         shaded = projections > clear_level(backend, projections)
         truncated = bool(shaded[:, :, 0].any() & shaded[:, :, -1].any())
+        edges = shaded[:, 0], shaded[:, -1], shaded[:, :, 0], shaded[:, :, -1]
+        self.reaches_edge = any(bool(edge.any()) for edge in edges)
         self.backend, self.grid = backend, _field(geometry, truncated)
         self._pair = backend.projector(geometry, self.grid)
         self._shaded = self._pair.pack(backend.asarray(shaded))

@@ -14,9 +14,12 @@ from mpf_gpu.geometry import Array, Grid, Pose, Scan
 from mpf_gpu.geometry.checks import Floats
 from mpf_gpu.geometry.cone_beam import pixel_at_axis_mm
 from mpf_gpu.geometry.grid import corners_mm, cropped, enclosing
+from mpf_gpu.messages import warn
 from mpf_gpu.operators.field_of_view import seen_share
 from mpf_gpu.operators.masks import bounds, grown, moved_share
 from mpf_gpu.operators.resample import move
+
+_FEWEST_CUT_VOXELS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +51,8 @@ def lay_out(
         box = enclosing(part_mm, voxel)
         grid = Grid(np.array(box.shape) + 2 * (3 + max(box.shape) // 50), voxel, box.centre_mm)
     elif not _overlap(corners_mm(grid), part_mm):
-        low, high = (
-            np.round(end, 1).tolist() for end in (part_mm.min(axis=0), part_mm.max(axis=0))
-        )
         raise InputError(
-            f"The grid misses the part, which lies between (x, y, z) = {low} and {high} mm. Move "
+            f"The grid misses the part, which lies {_box_text(part_mm)}. Move "
             "the grid's centre_mm, or leave the grid out."
         )
     shared = grown(shared)
@@ -88,11 +88,29 @@ def _survey(
         filled += moved_share(backend, hull.filled, pose.inverse(), hull.grid, coarse)
     shared = (air == 0) & (filled > 0.2) & (best > 0.3)
     volume = total * shared / (weight + 1e-6)
-    part = volume > host_level(backend, volume, coarse.voxel_mm) / 5
+    host = host_level(backend, volume, coarse.voxel_mm)
+    part = volume > host / 5
     if float(best.max()) > 0.95:
         # Beyond the fully seen voxels an FDK is mostly smear, so the part must go on from them.
         part &= grown(part & (best > 0.95), 2)
+    if all(hull.reaches_edge for hull in hulls):
+        _warn_if_truncated(backend, part & (volume > host / 2) & grown(best < 0.9), coarse)
     return coarse, shared, part
+
+
+def _warn_if_truncated(backend: Backend, cut: Array, grid: Grid) -> None:
+    """Warn if the mask `cut`, of material at the end of what any scan saw in full, is no speck."""
+    if int(cut.sum()) >= _FEWEST_CUT_VOXELS:
+        warn(
+            "The part is truncated: it leaves the field of view of every scan, in the box "
+            f"{_box_text(_corners(backend, cut, grid))}. Material there is smeared, and beyond it "
+            "comes out as air, so do not judge it. Lower the magnification, or add a pose."
+        )
+
+
+def _box_text(points_mm: Floats) -> str:
+    low, high = (np.round(end, 1).tolist() for end in (points_mm.min(0), points_mm.max(0)))
+    return f"between (x, y, z) = {low} and {high} mm"
 
 
 def _frame(

@@ -12,13 +12,15 @@ import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.fusion.frame import Frame
-from mpf_gpu.geometry import Array, ConeBeam, Grid, Pose
+from mpf_gpu.geometry import Array, Grid, Pose, Scan
 from mpf_gpu.geometry.checks import Floats
 from mpf_gpu.geometry.grid import coarsened
 from mpf_gpu.operators.resample import move
 
 _SECTORS, _VIEWS_A_SECTOR, _PLANES = 12, 3, 48
 _MOST_VOXELS = 400_000
+# A ray whose weight is under this share of the scan's highest adds next to nothing to a solve.
+_NEGLIGIBLE_WEIGHT = 1e-3
 
 
 def half_sphere(count: int) -> Floats:
@@ -36,7 +38,7 @@ def cell_voxels(grid: Grid) -> int:
 def coverage(
     backend: Backend,
     metal: tuple[Array, Grid] | None,
-    geometries: Sequence[ConeBeam],
+    scans: Sequence[Scan],
     frames: Sequence[Frame],
 ) -> Array:
     """From 0 to 1 on the common grid. `metal` is each voxel's share of it, on a part of it."""
@@ -44,8 +46,8 @@ def coverage(
     factor = cell_voxels(common)
     coarse = coarsened(common, factor)
     blind = [
-        _blind_sectors(backend, metal, geometry, frame, coarse, factor)
-        for geometry, frame in zip(geometries, frames, strict=True)
+        _blind_sectors(backend, metal, scan, frame, coarse, factor)
+        for scan, frame in zip(scans, frames, strict=True)
     ]
     lost = backend.xp.zeros(coarse.shape, np.float32)
     for normal in half_sphere(_PLANES):
@@ -54,35 +56,41 @@ def coverage(
             x, y, _ = frame.pose.rotation @ normal
             in_all = in_all * sectors[int(_sector(np.degrees(np.arctan2(y, x))))]
         lost += in_all
-    covered = move(backend, lost, Pose(), coarse, common, 1)
-    return backend.xp.clip(1 - covered, 0, 1)
+    # Without a border, the interpolation would fade to "nothing lost" at the grid's faces.
+    bordered = Grid(np.add(coarse.shape, 2), coarse.voxel_mm, coarse.centre_mm)
+    lost = move(backend, backend.xp.pad(lost, 1, mode="edge"), Pose(), bordered, common, 1)
+    return backend.xp.clip(1 - lost, 0, 1)
 
 
 def _blind_sectors(
     backend: Backend,
     metal: tuple[Array, Grid] | None,
-    geometry: ConeBeam,
+    scan: Scan,
     frame: Frame,
     coarse: Grid,
     factor: int,
 ) -> list[Array]:
     """For each sector of half a turn, the share of its rays that each voxel lacks."""
-    xp, own = backend.xp, coarsened(frame.grid, factor)
+    xp, own, geometry = backend.xp, coarsened(frame.grid, factor), scan.geometry
+    full_weight = 1.0 if scan.weights is None else _NEGLIGIBLE_WEIGHT * float(scan.weights.max())
     moved = None if metal is None else frame.part_to_own(backend, *metal)
     sectors, blind = _sector(geometry.angles_deg), []
     for sector in range(_SECTORS):
-        angles = geometry.angles_deg[sectors == sector]
-        if not angles.size:
+        members = np.flatnonzero(sectors == sector)
+        if not members.size:
             blind.append(xp.ones(coarse.shape, np.float32))
             continue
-        angles = angles[np.argsort(angles % 180)]
-        picked = ((np.arange(_VIEWS_A_SECTOR) + 0.5) / _VIEWS_A_SECTOR * len(angles)).astype(int)
-        views = replace(geometry, angles_deg=angles[picked])
+        members = members[np.argsort(geometry.angles_deg[members] % 180)]
+        places = (np.arange(_VIEWS_A_SECTOR) + 0.5) / _VIEWS_A_SECTOR * len(members)
+        picked = members[places.astype(int)]
+        views = replace(geometry, angles_deg=geometry.angles_deg[picked])
         pair, clean = backend.projector(views, own), xp.ones(views.projections_shape, np.float32)
         rays = pair.back(pair.pack(clean))
         if moved is not None:
             there = backend.projector(views, moved[1])
             clean = xp.exp(there.unpack(there.forward(moved[0])) * (-2 / frame.grid.voxel_mm))
+        if scan.weights is not None:
+            clean *= xp.minimum(scan.weights[xp.asarray(picked)] / max(full_weight, 1e-30), 1)
         share = pair.back(pair.pack(clean)) / (rays + 1e-6 * rays.max() + 1e-30)
         blind.append(1 - move(backend, share, frame.pose.inverse(), own, coarse, 1))
     return blind

@@ -22,6 +22,7 @@ class Scan:
         hints: Given values that the data may correct, out of "pose", "centre_px" (its column),
             "roll_deg" and "sense" (of rotation). Any other given value is kept.
         binning: How many of the scanner's pixels lie along one pixel of `projections`.
+        warnings, notes: What the reader said of the scan's files. `reconstruct` passes them on.
     """
 
     projections: Array = field(repr=False)
@@ -32,6 +33,8 @@ class Scan:
     name: str | None = None
     hints: Collection[str] = frozenset()
     binning: int = 1
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, ConeBeam):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpf_gpu.errors import InputError, warn
+from mpf_gpu.errors import InputError
 from mpf_gpu.estimate.air import air_field, coarse
 from mpf_gpu.io.defects import (
     Image,
@@ -21,6 +21,7 @@ from mpf_gpu.io.defects import (
 )
 from mpf_gpu.io.frames import Frame, read_frame
 from mpf_gpu.io.info import Images
+from mpf_gpu.messages import warn
 
 _SAMPLE_VIEWS = 12
 # The least transmission, where counts are not whole and so have no smallest step.

@@ -10,7 +10,8 @@ from fnmatch import fnmatchcase
 from itertools import pairwise
 from pathlib import Path, PureWindowsPath
 
-from mpf_gpu.errors import InputError, warn
+from mpf_gpu.errors import InputError
+from mpf_gpu.messages import warn
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".npy")
 _WHOLE = re.compile(r"[-+]?[0-9]+")

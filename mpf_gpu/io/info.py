@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from mpf_gpu.errors import InputError
 from mpf_gpu.geometry import ConeBeam, Grid, Pose
 from mpf_gpu.io.frames import Frame
+from mpf_gpu.messages import Messages
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class ScanInfo:
         source: Where it comes from, in words.
         geometry: Of the unbinned images.
         missing: Why a scanner's images cannot be read, if only its metadata can.
+        messages: What was found to be amiss in the metadata.
     """
 
     name: str
@@ -74,6 +76,7 @@ class ScanInfo:
     pose: Pose | None = None
     hints: frozenset[str] = frozenset()
     missing: str | None = None
+    messages: Messages = field(default_factory=Messages)
 
 
 @dataclass(frozen=True)

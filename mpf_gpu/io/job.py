@@ -16,6 +16,7 @@ from mpf_gpu.io.reading import check_fits_in_memory, read_scan
 from mpf_gpu.io.schema import GridKeys, ScanKeys, checked, parse_job
 from mpf_gpu.io.text import blaming, read_text
 from mpf_gpu.io.vendors import describe_scanner, scanner_files
+from mpf_gpu.messages import collect_messages, record
 from mpf_gpu.progress import Progress, silent
 
 PathLike = str | os.PathLike[str]
@@ -57,8 +58,10 @@ def read_job(info: JobInfo, progress: Progress = silent, *, planned: bool = Fals
         check_fits_in_memory(info.scans)
     scans = []
     for k, (label, scan) in enumerate(zip(labels, info.scans, strict=True), start=1):
-        with blaming(label):
-            scans.append(read_scan(scan, f"scan {k} ({scan.name})", progress))
+        with blaming(label), collect_messages() as messages:
+            record(scan.messages.warnings, scan.messages.notes)
+            read = read_scan(scan, f"scan {k} ({scan.name})", progress)
+        scans.append(replace(read, warnings=tuple(messages.warnings), notes=tuple(messages.notes)))
     return Job(scans, info.grid)
 
 
@@ -102,7 +105,10 @@ def _describe_path(path: Path) -> JobInfo:
         if not path.exists():
             raise InputError("There is no such file or folder. Check the path.")
         job = _job_file(path)
-    return _describe_job(job) if job else JobInfo((describe_scanner(path),))
+    if job:
+        return _describe_job(job)
+    with collect_messages() as messages:
+        return JobInfo((replace(describe_scanner(path), messages=messages),))
 
 
 def _job_file(path: Path) -> Path | None:
@@ -131,6 +137,6 @@ def _describe_job(path: Path) -> JobInfo:
         with blaming(label := f"{path}, scan {k}"):
             entries[label] = checked(ScanKeys, table)
     for label, keys in entries.items():
-        with blaming(label):
-            scans.append(describe_entry(keys, path.parent))
+        with blaming(label), collect_messages() as messages:
+            scans.append(replace(describe_entry(keys, path.parent), messages=messages))
     return JobInfo(tuple(scans), grid, path)

@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 
 from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.backends.cpu.memory import free_bytes as _free_bytes
-from mpf_gpu.errors import InputError, warn
+from mpf_gpu.errors import InputError
 from mpf_gpu.geometry import ConeBeam, Scan
 from mpf_gpu.geometry.cone_beam import binned, centre_px
 from mpf_gpu.io.correction import Correction
 from mpf_gpu.io.frames import Frame
 from mpf_gpu.io.info import ScanInfo
+from mpf_gpu.messages import note, warn
 from mpf_gpu.progress import Progress
 
 # Below this many pixels a view is mostly Python's work, and threads only wait for each other.
@@ -56,7 +57,7 @@ def read_scan(info: ScanInfo, name: str, progress: Progress) -> Scan:
         progress(stage, done, len(frames))
     _check_views(projections, uniform, frames, info.images.line_integrals)
     if count := int(np.count_nonzero(mended)):
-        warn(
+        note(
             f"In {name}, {count} bad pixel{'s' * (count > 1)} of the detector (dead, hot, not a "
             f"number or listed as defective) {'were' if count > 1 else 'was'} mended from the "
             "pixels around."

@@ -4,8 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 from mpf_gpu.backends.protocol import Backend
-from mpf_gpu.errors import InputError, warn
+from mpf_gpu.errors import InputError
 from mpf_gpu.geometry import Array
+from mpf_gpu.messages import note
 from mpf_gpu.operators.chunks import small_slices
 
 # Scatter and the focal spot keep even tungsten, if it is a few pixels wide, well short of this.
@@ -39,7 +40,7 @@ def mend_bad_pixels(backend: Backend, projections: Array, name: str) -> Array:
             _fill(backend, mended[some], *bad)
             pixels, views = pixels + bad[0].size, views + np.unique(backend.to_host(bad[0])).size
     if pixels:
-        warn(
+        note(
             f"{name}: {pixels} of {projections.size} pixels were NaN, infinite, dead or hot, in "
             f"{views} of {len(projections)} views. They were filled in from their neighbours."
         )

@@ -3,9 +3,10 @@
 import numpy as np
 
 from mpf_gpu.backends.protocol import Backend
-from mpf_gpu.errors import InputError, warn
+from mpf_gpu.errors import InputError
 from mpf_gpu.geometry import Array, ConeBeam
 from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.messages import warn
 from mpf_gpu.operators.orbit import OPENING_DEG, fan_deg, orbit_of, spread_views
 from mpf_gpu.operators.redundancy import reaches_px
 from mpf_gpu.operators.upright import upright_geometry

@@ -1,15 +1,16 @@
 """Say how well clean rays cover each voxel, and warn where a defect could hide."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.errors import warn
 from mpf_gpu.estimate.metal import Metal
 from mpf_gpu.fusion.coverage import cell_voxels, coverage
 from mpf_gpu.geometry import Array
 from mpf_gpu.geometry.grid import cropped
+from mpf_gpu.messages import warn
 from mpf_gpu.operators.masks import Box, bounds, grown
 from mpf_gpu.pipeline.first_look import Problem
 
@@ -24,14 +25,14 @@ def skin_voxels(problem: Problem) -> int:
     return (3 * cell_voxels(problem.layout.common) + 1) // 2
 
 
-def confidence_of(problem: Problem, metal: Metal | None) -> Array:
+def confidence_of(problem: Problem, metal: Metal | None, weighted: bool = True) -> Array:
     """The coverage on the common grid, which is 0 in the metal."""
     backend, layout = problem.backend, problem.layout
-    geometries = [scan.geometry for scan in problem.scans]
+    scans = [scan if weighted else replace(scan, weights=None) for scan in problem.scans]
     if metal is None or (box := bounds(backend, metal.share > 0, 1)) is None:
-        return coverage(backend, None, geometries, layout.frames)
+        return coverage(backend, None, scans, layout.frames)
     part = metal.share[box].copy(), cropped(layout.common, box)
-    confidence = coverage(backend, part, geometries, layout.frames)
+    confidence = coverage(backend, part, scans, layout.frames)
     confidence *= backend.xp.maximum(1 - 2 * metal.share, 0)
     return confidence
 

@@ -1,15 +1,18 @@
 """Choose a method, run it around the part, and put what it made on the result's grid."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.estimate.layout import Layout
+from mpf_gpu.fusion.coverage import coverage
 from mpf_gpu.fusion.frame import Frame, own_grid
 from mpf_gpu.fusion.pixel_weights import say_of_poses
 from mpf_gpu.geometry import Array, Grid, Scan
 from mpf_gpu.operators.fdk import filtered_back_projection
+from mpf_gpu.operators.field_of_view import seen_share
 from mpf_gpu.operators.shadow import cropped_to_shadow
 from mpf_gpu.pipeline import paper
 from mpf_gpu.pipeline.first_look import Problem, first_look
@@ -43,7 +46,22 @@ def run_method(
     methods = {"auto": ray_mpf, "ray-mpf": ray_mpf, "mpf": paper.joint, "pixel-mpf": paper.joint}
     outcome = methods.get(settings.method, paper.separate)(problem, look, settings)
     findings = outcome.findings | {"host_level": look.host, "noise_level": look.noise}
-    return replace(_pasted(backend, outcome, layout), findings=findings), previews
+    outcome = _pasted(backend, outcome, layout)
+    if outcome.confidence is not None:
+        _limit_to_measured(backend, outcome.confidence, scans, layout)
+    return replace(outcome, findings=findings), previews
+
+
+def _limit_to_measured(
+    backend: Backend, confidence: Array, scans: list[Scan], layout: Layout
+) -> None:
+    """Lower `confidence`, in place, to the share of directions from which a voxel was measured."""
+    xp, grid, poses = backend.xp, layout.grid, [frame.pose for frame in layout.frames]
+    seen = (seen_share(backend, s.geometry, grid, p) for s, p in zip(scans, poses, strict=True))
+    xp.minimum(confidence, reduce(xp.maximum, seen), out=confidence)
+    if any(scan.weights is not None for scan in scans):
+        frames = [Frame(pose, grid, own_grid(pose, grid)) for pose in poses]
+        xp.minimum(confidence, coverage(backend, None, scans, frames), out=confidence)
 
 
 def _averaged_fdks(
@@ -70,7 +88,7 @@ def _averaged_fdks(
 
 
 def _pasted(backend: Backend, outcome: Outcome, layout: Layout) -> Outcome:
-    """Beyond the common grid is air, which every pose saw clearly."""
+    """Pad the outcome with air, to the result's grid."""
     grid, common = layout.grid, layout.common
     shift = np.round((common.origin_mm - grid.origin_mm) / grid.voxel_mm).astype(int)[::-1]
     low = np.clip(shift, 0, grid.shape)

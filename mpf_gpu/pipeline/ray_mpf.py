@@ -9,6 +9,7 @@ from mpf_gpu.fusion.data_term import DataTerm, stiffness_of
 from mpf_gpu.fusion.materials import without_ringing
 from mpf_gpu.fusion.pixel_weights import distortion_weights
 from mpf_gpu.geometry import Array
+from mpf_gpu.messages import note
 from mpf_gpu.operators.smoothing import blurred
 from mpf_gpu.pipeline.confidence import confidence_of, skin_voxels, warn_if_poor
 from mpf_gpu.pipeline.first_look import FirstLook, Problem, averaged, say
@@ -57,7 +58,9 @@ def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
     if (found := first_metal(problem, look, settings)) is None:
         plain = joint(problem, look, replace(given, method="mpf"))
         confidence = confidence_of(problem, None)
-        return replace(plain, confidence=confidence, findings={"metal_levels": []})
+        note(f"No metal was found above {settings.tau_metal:.3g} /mm, so the method mpf was used.")
+        searched = {"metal_levels": [], "tau_metal": settings.number("tau_metal")}
+        return replace(plain, confidence=confidence, findings=searched)
     weights, first, metal = found
     look.private[:] = [own if own is None else _fixture(problem, look, own) for own in look.private]
     start = streak_free_start(problem, look, first, metal, weights, settings.number("tau_metal"))
@@ -86,10 +89,12 @@ def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
         volume = backend.bm4d(volume, polish, SEARCH)[0] * support
     volume = bound(volume.copy())
     volume *= gain
-    warn_if_poor(problem, start.confidence, metal, volume > look.host / 2)
+    weighted = any(scan.weights is not None for scan in problem.scans)
+    confidence = confidence_of(problem, metal) if weighted else start.confidence
+    warn_if_poor(problem, confidence, metal, volume > look.host / 2)
     volume += metal.share * (metal.measured - volume)
     findings = {"metal_levels": metal.levels[:20], "host_hardening": bends}
-    return Outcome(volume, settings, history, weights, start.confidence, findings)
+    return Outcome(volume, settings, history, weights, confidence, findings)
 
 
 def _fixture(problem: Problem, look: FirstLook, fdk: Array) -> Array:

@@ -51,7 +51,7 @@ def streak_free_start(
     backend, host, skin = problem.backend, look.host, skin_voxels(problem)
     _fill_dark_bands(problem, look, first, weights)
     for left in reversed(range(_ROUNDS)):
-        near, confidence = grown(metal.share > 0.5), confidence_of(problem, metal)
+        near, confidence = grown(metal.share > 0.5), confidence_of(problem, metal, weighted=False)
         guess = _guess(problem, first, host, least, grown(near))
         _settle_pockets(problem, look, guess, metal, pockets(problem, confidence, metal))
         image = _unexplained(problem, corrections(problem, look, guess, metal), weights)

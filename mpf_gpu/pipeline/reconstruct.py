@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from mpf_gpu.backends import Backend, select_backend
-from mpf_gpu.backends.selection import placed_like
-from mpf_gpu.errors import InputError, noting_doubts
+from mpf_gpu.backends.selection import describe_choice, placed_like
+from mpf_gpu.errors import InputError
 from mpf_gpu.estimate.layout import lay_out
 from mpf_gpu.estimate.registration import find_poses
 from mpf_gpu.geometry import Array, Grid, Scan
 from mpf_gpu.geometry.checks import is_on_card
+from mpf_gpu.messages import collect_messages, note, record
 from mpf_gpu.operators.denoise import require_tampere
 from mpf_gpu.operators.field_of_view import seen_in_full
 from mpf_gpu.operators.pieces import StreamedBackend
@@ -117,7 +118,11 @@ def reconstruct(
     backend = select_backend(own_device(device, client), *arrays)
     plan = plan_scans(given, grid, settings, resources, backend.free_bytes())
     backend = StreamedBackend(backend) if plan.streamed else backend
-    with plan.followed(), noting_doubts() as doubts, backend.active():
+    with plan.followed(), collect_messages() as messages, backend.active():
+        for scan in given:
+            record(scan.warnings, scan.notes)
+        if device == "auto" and client is None and backend.name == "cpu":
+            note(f"The work runs on the {describe_choice(device)}")
         store, marks = None, {}
         if resources.checkpoints is not None:
             inputs = fingerprint(given, grid, settings, remove_rings)
@@ -128,7 +133,7 @@ def reconstruct(
         solver = Solver(crew, store, progress)
         result = _run(backend, given, grid, settings, remove_rings, progress, solver)
         result = _placed(result, next(filter(is_on_card, arrays), np.empty(0)))
-    return replace(result, settings=result.settings | marks, warnings=doubts)
+    return replace(result, settings=result.settings | marks, **vars(messages))
 
 
 def _check(scans: list[Scan], grid: object, settings: Settings) -> None:

@@ -24,7 +24,8 @@ class Result:
             agreeing), `change` (of the estimate), both relative, and `seconds`.
         settings: Every setting, given or chosen, as plain values.
         seconds: The time to `estimate` (calibrate, register, find the grid) and to `solve`.
-        warnings: The doubts that were raised on the way.
+        warnings: What the user must act on, from the reading of the scans onwards.
+        notes: The routine corrections and choices that were made.
         previews: Each scan's own FDK, moved to the common frame, in NumPy on `preview_grid`.
         preview_unseen: On `preview_grid`, true where no pose had the voxel in all its views.
     """
@@ -41,6 +42,7 @@ class Result:
     settings: dict[str, Any]
     seconds: dict[str, float] = field(default_factory=dict, repr=False)
     warnings: list[str]
+    notes: list[str] = field(default_factory=list)
     previews: list[Array] = field(repr=False)
     preview_grid: Grid = field(repr=False)
     preview_unseen: Array = field(repr=False)

@@ -4,7 +4,6 @@ The work is done on boxes around the part. A glance at a few views tells how lar
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
@@ -12,12 +11,13 @@ from statistics import fmean
 import numpy as np
 
 from mpf_gpu.backends.cpu import CpuBackend
-from mpf_gpu.errors import DataWarning, InputError, noting_doubts
+from mpf_gpu.errors import InputError
 from mpf_gpu.estimate.hull import clear_level, coarsening
 from mpf_gpu.geometry import Array, ConeBeam, Grid, Scan
 from mpf_gpu.geometry.cone_beam import centre_px, pixel_at_axis_mm
 from mpf_gpu.io import ScanInfo
 from mpf_gpu.io.reading import read_scan
+from mpf_gpu.messages import collect_messages
 from mpf_gpu.operators.binning import bin_projections
 from mpf_gpu.progress import silent
 
@@ -85,7 +85,7 @@ def extent_on_disk(info: ScanInfo) -> Extent | None:
     images = replace(info.images, views=tuple(info.images.views[k] for k in picks))
     few = replace(info, geometry=geometry, images=images, binning=_binning(geometry))
     # What is wrong with a scan is told when it is read in full.
-    with warnings.catch_warnings(action="ignore", category=DataWarning), noting_doubts():
+    with collect_messages(muted=True):
         try:
             scan = read_scan(few, info.name, silent)
         except InputError:

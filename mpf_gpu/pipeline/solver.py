@@ -6,9 +6,9 @@ from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass
 
 import mpf_gpu
-from mpf_gpu.errors import warn
 from mpf_gpu.fusion.consensus import Consensus
 from mpf_gpu.geometry import Array, Grid, Pose
+from mpf_gpu.messages import note, warn
 from mpf_gpu.operators.resample import move
 from mpf_gpu.operators.sampling import sample
 from mpf_gpu.pipeline.checkpoints import Arrays, MemoryStore, Saved, Store
@@ -54,7 +54,7 @@ class Solver:
         solve = _Solve(self._solves, fusion, fusion.terms[0].frame.common, setup)
         while True:
             try:
-                return self._attempt(solve)
+                return _noting_the_end(fusion, *self._attempt(solve))
             except WorkerLostError as loss:
                 warn(f"{loss} The solve went on from its last checkpoint.")
             finally:
@@ -158,3 +158,13 @@ class Solver:
         grids = [asdict(grid) for t in fusion.terms for grid in (t.frame.common, t.frame.grid)]
         samples = [(array.shape, sample(self._backend, array, 1000)) for array in arrays]
         return digest([mpf_gpu.__version__, fusion.settings.plain(), grids, samples])
+
+
+def _noting_the_end(fusion: Fusion, volume: Array, history: History) -> tuple[Array, History]:
+    gap, tolerance = max(history[-1]["residual"], history[-1]["change"]), fusion.settings.tolerance
+    if tolerance and gap >= tolerance:
+        note(
+            f"{fusion.stage} stopped at its limit of {len(history)} iterations, with a residual of "
+            f"{gap:.2g} against a tolerance of {tolerance:g}."
+        )
+    return volume, history

@@ -27,6 +27,7 @@ def record_of(result: Result, scans: Sequence[Scan]) -> Record:
         "method": result.method,
         "grid": asdict(result.grid),
         "warnings": result.warnings,
+        "notes": result.notes,
         "scans": [_scan(*entry) for entry in found],
         "settings": result.settings,
         "seconds": result.seconds,

@@ -87,17 +87,21 @@ def test_bad_input_gets_one_line_and_leaves_nothing(run, job, old, new, flags, c
     assert list(Path().iterdir()) == [Path(job.parent.name)]
 
 
-def test_a_doubt_from_reading_reaches_the_terminal_the_record_and_the_report(run, job):
-    path = job.parent / "pose0/flat.tif"
-    flat = tifffile.imread(path)
+def test_what_the_reader_says_reaches_the_terminal_the_record_and_the_report(run, job):
+    folder = job.parent / "pose0"
+    flat = tifffile.imread(folder / "flat.tif")
     flat[10, 12] = 0
-    tifffile.imwrite(path, flat)
+    tifffile.imwrite(folder / "flat.tif", flat)
+    tifffile.imwrite(folder / "view_180deg.tif", flat)
     done = run("fuse", job, "-o", "out", *QUICK)
     assert done.code == 0
-    doubts = record()["warnings"]
-    assert any("pixel" in doubt for doubt in doubts)
-    assert done.err.splitlines() == [f"Warning: {doubt}" for doubt in doubts]
-    assert "Read this before" in Path("out/report.html").read_text()
+    (warning,), (note,) = record()["warnings"], record()["notes"]
+    assert "view_180deg.tif" in warning
+    assert "1 bad pixel" in note
+    assert done.err.splitlines() == [f"Warning: {warning}"]
+    assert [line for line in done.out.splitlines() if "Note" in line] == [f"Note: {note}"]
+    page = Path("out/report.html").read_text()
+    assert all(text in page for text in ("Read this before", "view_180deg.tif", "1 bad pixel"))
 
 
 def test_running_out_of_memory_is_a_message(run, job, monkeypatch):

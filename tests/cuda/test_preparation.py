@@ -26,8 +26,7 @@ def test_a_faulty_truncated_scan_is_prepared_alike(card, cpu, views):
     grid = mpf.Grid((16, 20, 20), sim.fitting_grid(HOUSING, 36).voxel_mm)
 
     def prepared(backend):
-        with pytest.warns(mpf.DataWarning, match="filled in"):
-            projections = mend_bad_pixels(backend, backend.asarray(given), "scan")
+        projections = mend_bad_pixels(backend, backend.asarray(given), "scan")
         check_scan(backend, projections, true, "scan")
         geometry = calibrate(backend, projections, replace(true, roll_deg=None))
         projections, removed = remove_rings(backend, projections, geometry)

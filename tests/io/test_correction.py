@@ -49,8 +49,9 @@ def test_air_is_found(tmp_path, truth, beam, air):
 def test_hot_pixels_and_a_collimator_do_not_move_the_air(tmp_path):
     views = noisy(BALL, np.where(np.abs(DOWN) < 0.8, 1, 0.02))
     views[:, 10:50:5, 3:90:7] = 65535
-    with pytest.warns(mpf.DataWarning, match="104 bad pixels"):
-        error = without_flat(tmp_path, views) - BALL
+    scan = mpf.load_scan(write_scan(tmp_path, GEOMETRY, views, flat=None, dark=None))
+    assert "104 bad pixels" in scan.notes[0]
+    error = scan.projections - BALL
     assert abs(error[:, 10:54].mean()) < 0.003
 
 
@@ -70,6 +71,6 @@ def test_starved_rays_behind_metal_are_not_bad_pixels(tmp_path, dtype):
 def test_dead_lines_and_clusters_are_mended(tmp_path):
     views = noisy(BALL) + DARK
     views[:, :, 47] = views[:, 10:13, 10:13] = 0
-    with pytest.warns(mpf.DataWarning, match="73 bad pixels"):
-        scan = mpf.load_scan(write_scan(tmp_path, GEOMETRY, views))
+    scan = mpf.load_scan(write_scan(tmp_path, GEOMETRY, views))
+    assert "73 bad pixels" in scan.notes[0]
     close(scan.projections, BALL, 0.12)

@@ -63,16 +63,17 @@ def test_dead_and_hot_pixels(tmp_path, clean, views_hit):
     flat = tifffile.imread(tmp_path / "flat.tif")
     flat[36, 47] = DARK
     tifffile.imwrite(tmp_path / "flat.tif", flat)
-    with pytest.warns(mpf.DataWarning, match="5 bad pixels"):
-        scan = mpf.load_scan(job)
+    scan = mpf.load_scan(job)
+    assert "5 bad pixels" in scan.notes[0]
     assert rms((mpf.fdk(scan, GRID) - clean)[INSIDE]) < 0.01
 
 
-def test_bad_pixels_in_an_array(clean):
+def test_bad_pixels_in_an_array(clean, caplog):
     projections = TRUE.copy()
     projections[7, 35, 50], projections[9, 30, 44] = np.inf, np.nan
-    with pytest.warns(mpf.DataWarning, match="2 of"):
+    with caplog.at_level("INFO", "mpf_gpu"):
         assert rms((mpf.fdk(mpf.Scan(projections, FULL), GRID) - clean)[INSIDE]) < 0.01
+    assert "2 of" in caplog.text
 
 
 def test_strays_in_the_folder(tmp_path):
@@ -199,4 +200,4 @@ def test_the_unseen_ends(tmp_path):
     assert result.preview_unseen[past_the_panel > 2].all()
     assert not result.preview_unseen[(past_the_panel < -2) & (np.hypot(x, y) < 43)].any()
     save_result(result, scans, tmp_path)
-    assert "% of the voxels left the panel" in (tmp_path / "report.html").read_text("utf-8")
+    assert "% of the voxels left the detector" in (tmp_path / "report.html").read_text("utf-8")

@@ -11,7 +11,6 @@ from tests.io import scanners
 from tests.io.scanners import COLS, PITCH, ROWS, WRITERS, geometry, nikon, nsi, phoenix, skyscan
 from tests.io.scans import BALLS, SAVINGS, close, integrals, no_doubts, refusal
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*1 bad pixel")
 each_vendor = pytest.mark.parametrize("vendor", WRITERS)
 
 
@@ -134,8 +133,8 @@ def test_a_bad_key_is_named(tmp_path, keys, words):
     ("rotate", "flip_h", "flip_v"), list(itertools.product([0, 90, 180, 270], *[[False, True]] * 2))
 )
 def test_nsi_turns_views_corrections_and_defects_alike(tmp_path, rotate, flip_h, flip_v):
-    with pytest.warns(mpf.DataWarning, match="1 bad pixel"):
-        scan = mpf.load_scan(nsi(tmp_path, 4, rotate, flip_h, flip_v, clockwise=flip_h))
+    scan = mpf.load_scan(nsi(tmp_path, 4, rotate, flip_h, flip_v, clockwise=flip_h))
+    assert "1 bad pixel" in scan.notes[0]
     check_geometry_explains_views(scan)
     row, col = ROWS - 1 - scanners.NSI_DEFECT[0], scanners.NSI_DEFECT[1]
     error = scan.projections[:, row, col] - integrals(scan.geometry, BALLS)[:, row, col]

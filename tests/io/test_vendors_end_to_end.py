@@ -12,7 +12,6 @@ from mpf_gpu.geometry.grid import axes_mm
 from tests.io.scanners import WRITERS, geometry, nikon, nsi, phoenix, skyscan
 from tests.io.scans import BALLS, MU, close
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*1 bad pixel")
 GRID, VIEWS = mpf.Grid((32, 36, 36), 1.25), 60
 
 

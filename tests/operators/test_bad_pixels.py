@@ -4,6 +4,7 @@ import pytest
 import mpf_gpu as mpf
 from mpf_gpu import simulate as sim
 from mpf_gpu.backends import select_backend
+from mpf_gpu.messages import collect_messages
 from mpf_gpu.operators.bad_pixels import mend_bad_pixels
 from tests.parts import ALUMINIUM
 
@@ -38,8 +39,9 @@ def test_bad_pixels_are_filled_in_and_counted(clean, where, value):
     spoiled = clean.copy()
     spoiled[where] = value
     given = spoiled.copy()
-    with pytest.warns(mpf.DataWarning, match=f"scan 1: {clean[where].size} of {clean.size} "):
+    with collect_messages() as messages:
         mended = mend(spoiled)
+    assert f"scan 1: {clean[where].size} of {clean.size} " in messages.notes[0]
     assert np.abs(mended - clean).max() < 0.1 * clean.max()
     assert np.array_equal(spoiled, given, equal_nan=True)
     mended[where] = clean[where]

@@ -136,11 +136,12 @@ def test_memory_order_does_not_matter(plain, stored):
     assert np.array_equal(mpf.fdk(mpf.Scan(stored(scan.projections), GEOMETRY), GRID), volume)
 
 
-def test_a_nan_is_mended_with_a_warning(plain):
+def test_a_nan_is_interpolated_and_logged(plain, caplog):
     projections = plain[0].projections.copy()
     projections[3, 20, 30] = np.nan
-    with pytest.warns(mpf.DataWarning, match="1 of"):
+    with caplog.at_level("INFO", "mpf_gpu"):
         volume = mpf.fdk(mpf.Scan(projections, GEOMETRY), GRID)
+    assert "1 of" in caplog.text
     assert np.abs(volume - plain[1]).max() < 1e-3 * MU
     assert np.isnan(projections[3, 20, 30])
 

@@ -6,7 +6,7 @@ import pytest
 import mpf_gpu as mpf
 from mpf_gpu import simulate as sim
 from mpf_gpu.backends import select_backend
-from mpf_gpu.errors import noting_doubts
+from mpf_gpu.messages import collect_messages
 from mpf_gpu.operators.scan_checks import check_scan
 from tests.parts import HOUSING
 
@@ -25,9 +25,9 @@ def check(projections, angles_deg=GEOMETRY.angles_deg):
 
 @pytest.mark.parametrize("step", [5, -5, 3, 7.3])
 def test_a_sound_scan_raises_no_doubt(integrals, step):
-    with noting_doubts() as doubts:
+    with collect_messages() as messages:
         check(integrals, np.arange(72) * step)
-    assert not doubts
+    assert not messages.warnings
 
 
 @pytest.mark.parametrize(

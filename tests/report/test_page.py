@@ -119,8 +119,11 @@ def test_the_unseen_voxels_are_counted_and_hatched(show):
 
 def test_users_text_stays_text(show):
     text = "</script></title><b>Größe</b> & {{ 7 * 7 }} <!--"
-    page = show(*made_up(text + "\udcff", warnings=[text], settings={"denoiser": text}))
-    for section in ("#warnings", "#slices", "#registration", "#settings"):
+    page = show(
+        *made_up(text + "\udcff", warnings=[text], notes=[text], settings={"denoiser": text})
+    )
+    page.click("#notes summary")
+    for section in ("#warnings", "#notes", "#slices", "#registration", "#settings"):
         assert text in page.inner_text(section)
     assert text in page.title()
     assert page.locator("b").count() == 0

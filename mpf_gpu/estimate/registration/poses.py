@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.errors import InputError, warn
+from mpf_gpu.errors import InputError
 from mpf_gpu.estimate.registration.field import blurred, drawn, inverted, moved
 from mpf_gpu.estimate.registration.look import Survey, survey
 from mpf_gpu.estimate.registration.match import Match, Objection, match
@@ -15,6 +15,7 @@ from mpf_gpu.estimate.verdict import Verdict
 from mpf_gpu.geometry import Pose, Scan
 from mpf_gpu.geometry.checks import Floats
 from mpf_gpu.geometry.scan import label
+from mpf_gpu.messages import warn
 from mpf_gpu.operators.masks import grown
 from mpf_gpu.progress import Progress, silent
 

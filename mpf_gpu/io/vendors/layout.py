@@ -8,13 +8,14 @@ from typing import NoReturn
 
 import numpy as np
 
-from mpf_gpu.errors import InputError, warn
+from mpf_gpu.errors import InputError
 from mpf_gpu.geometry import ConeBeam
 from mpf_gpu.geometry.checks import Floats
 from mpf_gpu.io.angles import read_angles
 from mpf_gpu.io.files import first_gap, folded, in_number_order, listing
 from mpf_gpu.io.frames import Frame, open_frames
 from mpf_gpu.io.info import Images, Orientation, ScanInfo, check_panel
+from mpf_gpu.messages import warn
 
 TOP_ROW_FIRST = Orientation(flip_rows=True)
 # Vendors' signs are not confirmed against real projections, so the data has the last word.

@@ -6,7 +6,7 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from mpf_gpu.errors import InputError, warn
+from mpf_gpu.errors import InputError
 from mpf_gpu.geometry import ConeBeam
 from mpf_gpu.geometry.checks import Floats
 from mpf_gpu.io.files import find, find_images, in_number_order, main_series, named
@@ -16,6 +16,7 @@ from mpf_gpu.io.limits import MAX_PANEL_SIDE, MAX_VIEWS
 from mpf_gpu.io.text import as_number, blaming, read_text
 from mpf_gpu.io.vendors import layout
 from mpf_gpu.io.vendors.fields import Fields, parse_tags
+from mpf_gpu.messages import warn
 
 _PROJECT = "CT Project Configuration"
 _PANEL = f"{_PROJECT}/Technique Configuration/Detector"

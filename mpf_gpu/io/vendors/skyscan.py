@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from mpf_gpu.errors import InputError, warn
+from mpf_gpu.errors import InputError
 from mpf_gpu.geometry import ConeBeam
 from mpf_gpu.io.files import named
 from mpf_gpu.io.frames import Frame
@@ -12,6 +12,7 @@ from mpf_gpu.io.limits import MAX_PANEL_SIDE, MAX_VIEWS
 from mpf_gpu.io.text import read_text
 from mpf_gpu.io.vendors import layout
 from mpf_gpu.io.vendors.fields import Fields, parse_ini
+from mpf_gpu.messages import warn
 
 
 def scan_logs(logs: list[Path]) -> list[Path]:
