@@ -16,11 +16,11 @@ from scipy import ndimage
 import mpf_gpu as mpf
 from mpf_gpu import simulate as sim
 from mpf_gpu.backends import select_backend
-from mpf_gpu.estimate.calibration import calibrate
-from mpf_gpu.estimate.rings import remove_rings
-from mpf_gpu.messages import collect_messages
-from mpf_gpu.operators.bad_pixels import mend_bad_pixels
-from mpf_gpu.operators.scan_checks import check_scan
+from mpf_gpu.calibration.axis import calibrate
+from mpf_gpu.core.messages import collect_messages
+from mpf_gpu.correction.bad_pixels import mend_bad_pixels
+from mpf_gpu.correction.checks import check_scan
+from mpf_gpu.correction.rings import remove_rings
 from tests.parts import random_part, random_pose
 
 SIZE, VIEWS = 96, 120

@@ -13,7 +13,7 @@ import mpf_gpu as mpf
 from benchmarks.contest import Unavailable
 from mpf_gpu import simulate as sim
 from mpf_gpu.backends import select_backend
-from mpf_gpu.geometry import Array
+from mpf_gpu.core import Array
 from mpf_gpu.operators.denoise import tampere_bm4d
 from tests.backends.bm4d_cases import part
 from tests.parts import PARTS

@@ -16,7 +16,7 @@ from PIL import Image
 import mpf_gpu as mpf
 from benchmarks.fuse_process import fuse
 from mpf_gpu import simulate as sim
-from mpf_gpu.geometry.cone_beam import binned
+from mpf_gpu.core.cone_beam import binned
 from mpf_gpu.simulate.scanner import transmission
 
 AIR_COUNTS, MOST_BYTES = 40_000, 20e9

@@ -13,9 +13,9 @@ from pathlib import Path
 import tifffile
 
 from benchmarks.fuse_process import fuse
-from mpf_gpu.geometry.cone_beam import binned
+from mpf_gpu.core.cone_beam import binned
+from mpf_gpu.core.resources import Resources
 from mpf_gpu.io import describe
-from mpf_gpu.pipeline.resources import Resources
 
 
 def main() -> bool:

@@ -17,9 +17,9 @@ import mpf_gpu as mpf
 from benchmarks import reference
 from benchmarks.contest import Unavailable
 from mpf_gpu import simulate as sim
-from mpf_gpu.geometry import Array
+from mpf_gpu.core import Array
 from tests import parts
-from tests.pipeline.scenes import POSES, scene
+from tests.scenes import POSES, scene
 
 METHODS = ("fdk", "pnp", "average", "pixel-average", "mpf", "pixel-mpf", "ray-mpf")
 SIZE, TILE_PX = 96, 150

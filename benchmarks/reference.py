@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.contest import Unavailable
-from mpf_gpu.geometry import Array
+from mpf_gpu.core import Array
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "shared" / "reference"
 PARTS = ("disks", "connector", "casting")

@@ -17,10 +17,18 @@ import numpy as np
 
 import mpf_gpu as mpf
 from mpf_gpu.backends import select_backend
-from mpf_gpu.estimate.registration import find_poses
-from mpf_gpu.messages import collect_messages
-from mpf_gpu.pipeline.prepare import prepare_scans
-from tests.estimate.pairs import AWKWARD, MIRRORED, MISMATCHED, SYMMETRIC, Pair, errors, random_pair
+from mpf_gpu.core.messages import collect_messages
+from mpf_gpu.pipeline.stages import prepare_scans
+from mpf_gpu.registration import find_poses
+from tests.registration.pairs import (
+    AWKWARD,
+    MIRRORED,
+    MISMATCHED,
+    SYMMETRIC,
+    Pair,
+    errors,
+    random_pair,
+)
 
 SIZE = 96
 MOST_DEG, MOST_VOXELS = 0.2, 0.2

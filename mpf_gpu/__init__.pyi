@@ -1,17 +1,17 @@
-from .errors import DataWarning, DeviceError, InputError
-from .geometry import ConeBeam, Grid, Pose, Scan
+from .core import ConeBeam, DeviceError, Grid, InputError, Pose, Scan
+from .core.errors import DataWarning
+from .core.result import Result
 from .io import Job, load_job, load_scan
 from .operators.denoise import bm4d
-from .operators.fdk import fdk
 from .operators.projector import Projector
 from .operators.resample import resample
-from .pipeline.advice import Advice, advise
-from .pipeline.own_agents import ProximalMap, consensus
-from .pipeline.own_volumes import fuse_volumes, pixel_weights
+from .pipeline.advise import Advice, advise
 from .pipeline.reconstruct import reconstruct
 from .pipeline.register import register
-from .pipeline.result import Result
-from .report.saving import save_result
+from .pipeline.save import save_result
+from .pipeline.single_fdk import fdk
+from .pipeline.user_agents import ProximalMap, consensus
+from .pipeline.user_volumes import fuse_volumes, pixel_weights
 
 __version__: str
 

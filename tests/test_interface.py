@@ -14,7 +14,7 @@ import typer
 
 import mpf_gpu as mpf
 from mpf_gpu.cli.main import app
-from mpf_gpu.pipeline.settings import DENOISERS, METHODS
+from mpf_gpu.core.options import DENOISERS, METHODS
 
 ROOT = Path(__file__).parents[1]
 

@@ -5,7 +5,7 @@ from functools import partial
 import mpf_gpu as mpf
 from benchmarks.contest import Contest, Options, Run
 from benchmarks.denoiser import clean_volume, psnr_db, with_noise
-from mpf_gpu.geometry import Array
+from mpf_gpu.core import Array
 
 _SIGMA = 0.1
 # For a reference block, of which there is one in 27 voxels: two searches of 9 x 9 x 15 candidates,

@@ -9,9 +9,9 @@ import scipy.fft
 import mpf_gpu as mpf
 from benchmarks.contest import Contest, Options, Unavailable
 from benchmarks.peers import astra, mbirjax, rtk
-from mpf_gpu.geometry import Array
-from mpf_gpu.geometry.grid import axes_mm
-from mpf_gpu.geometry.pose import index_map
+from mpf_gpu.core import Array
+from mpf_gpu.core.grid import axes_mm
+from mpf_gpu.core.pose import index_map
 
 # A voxel meets two columns and two rows of the panel: four multiply-adds.
 _FOOTPRINT_FLOPS = 8

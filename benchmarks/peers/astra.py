@@ -4,7 +4,7 @@ import weakref
 
 from benchmarks.contest import Run
 from mpf_gpu import ConeBeam, Grid
-from mpf_gpu.geometry import Array
+from mpf_gpu.core import Array
 
 
 def forward(volume: Array, geometry: ConeBeam, grid: Grid) -> Run:

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.contest import Run
 from mpf_gpu import ConeBeam, Grid
-from mpf_gpu.geometry import Array
+from mpf_gpu.core import Array
 
 
 def forward(volume: Array, geometry: ConeBeam, grid: Grid) -> Run:

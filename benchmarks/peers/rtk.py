@@ -8,8 +8,8 @@ import numpy as np
 from benchmarks.contest import Run
 from mpf_gpu import ConeBeam, Grid
 from mpf_gpu.backends.cpu import CpuBackend
-from mpf_gpu.geometry import Array
-from mpf_gpu.geometry.cone_beam import centre_px
+from mpf_gpu.core import Array
+from mpf_gpu.core.cone_beam import centre_px
 
 
 def forward(volume: Array, geometry: ConeBeam, grid: Grid) -> Run:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from mpf_gpu.geometry import Array
+from mpf_gpu.core import Array
 
 def isa() -> str: ...
 def supported_isas() -> list[str]: ...

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpf_gpu.geometry import Array
+from mpf_gpu.core import Array
 
 SIDE = 4
 STEP = 3

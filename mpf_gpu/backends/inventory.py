@@ -8,7 +8,7 @@ import psutil
 
 from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.backends.cuda import probe
-from mpf_gpu.errors import DeviceError
+from mpf_gpu.core import DeviceError
 
 # What each is called, and the distributions that may hold it.
 _CUDA_PACKAGES = {

@@ -8,8 +8,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol, TypeAlias
 
-from mpf_gpu.geometry import Array, ConeBeam, Grid
-from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.core import Array, ConeBeam, Floats, Grid
 
 Scalar: TypeAlias = Any
 """A double: a float, or a 0-d array on the device. `float()` waits for it."""

@@ -4,9 +4,8 @@ import re
 
 from mpf_gpu.backends.cuda import probe
 from mpf_gpu.backends.protocol import Backend
-from mpf_gpu.errors import DeviceError, InputError
-from mpf_gpu.geometry import Array
-from mpf_gpu.geometry.checks import is_on_card
+from mpf_gpu.core import Array, DeviceError, InputError
+from mpf_gpu.core.arrays import is_on_card
 
 
 def select_backend(device: str = "auto", *arrays: Array) -> Backend:

@@ -6,21 +6,21 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from mpf_gpu.backends.selection import select_backend
+from mpf_gpu.backends import select_backend
 from mpf_gpu.cli.plan import say_plan
 from mpf_gpu.cli.resume import finished_run, was_cut_short
 from mpf_gpu.cli.terminal import say, say_rows, showing_progress
+from mpf_gpu.core import Progress
+from mpf_gpu.core.options import Settings
+from mpf_gpu.core.resources import Resources
+from mpf_gpu.core.result import Result
 from mpf_gpu.io import Job, describe, read_job
-from mpf_gpu.io.output import check_output, work_folder
-from mpf_gpu.pipeline.checkpoints import checkpoints_in, clear
-from mpf_gpu.pipeline.cluster import connected, own_device
-from mpf_gpu.pipeline.fingerprint import digest, fingerprint
-from mpf_gpu.pipeline.plan import plan_job
+from mpf_gpu.io.writers.folder import check_output, work_folder
+from mpf_gpu.pipeline.planning import plan_job
 from mpf_gpu.pipeline.reconstruct import reconstruct
-from mpf_gpu.pipeline.resources import Resources
-from mpf_gpu.pipeline.result import Result
-from mpf_gpu.pipeline.settings import Settings
-from mpf_gpu.progress import Progress
+from mpf_gpu.runtime.checkpoints import checkpoints_in, clear
+from mpf_gpu.runtime.cluster import connected, own_device
+from mpf_gpu.runtime.fingerprint import digest, fingerprint
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def fuse_job(
 
 def _save(result: Result, job: Job, request: Request, progress: Progress) -> None:
     # Imported this late, the report's libraries add nothing to the solve's peak of memory.
-    from mpf_gpu.report.saving import save_result
+    from mpf_gpu.pipeline.save import save_result
 
     progress("Writing the result", 0, 1)
     save_result(result, job.scans, request.out, format=request.format, overwrite=request.overwrite)

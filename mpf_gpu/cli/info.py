@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from mpf_gpu.backends import select_backend
 from mpf_gpu.cli.plan import say_plan
 from mpf_gpu.cli.terminal import say, say_rows
-from mpf_gpu.geometry.cone_beam import binned, pixel_at_axis_mm
+from mpf_gpu.core.cone_beam import binned, pixel_at_axis_mm
+from mpf_gpu.core.options import Settings
+from mpf_gpu.core.resources import Resources
 from mpf_gpu.io import JobInfo, ScanInfo, describe
 from mpf_gpu.io.info import Images
-from mpf_gpu.pipeline.plan import plan_job
-from mpf_gpu.pipeline.resources import Resources
-from mpf_gpu.pipeline.settings import Settings
-from mpf_gpu.report.record import pose_record
+from mpf_gpu.io.writers.record import pose_record
+from mpf_gpu.pipeline.planning import plan_job
 
 
 def run_info(sources: list[Path], binning: int | None, as_json: bool) -> JobInfo:

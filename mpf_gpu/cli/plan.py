@@ -1,9 +1,9 @@
 """A plan in words, for `info` and `fuse`."""
 
 from mpf_gpu.cli.terminal import say, say_rows
-from mpf_gpu.pipeline.needs import agent_needs
-from mpf_gpu.pipeline.plan import Plan
-from mpf_gpu.pipeline.resources import size_text
+from mpf_gpu.core.resources import size_text
+from mpf_gpu.methods.consensus_cost import agent_needs
+from mpf_gpu.runtime.plan import Plan
 
 
 def say_plan(plan: Plan) -> None:

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from mpf_gpu.io.output import work_folder
+from mpf_gpu.io.writers.folder import work_folder
 
 
 def was_cut_short(out: Path) -> bool:

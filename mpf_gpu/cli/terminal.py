@@ -13,9 +13,9 @@ from rich import progress as bars
 from rich.console import Console
 from rich.text import Text
 
-from mpf_gpu.errors import DataWarning, DeviceError, InputError
-from mpf_gpu.messages import LOGGER
-from mpf_gpu.progress import Progress
+from mpf_gpu.core import DeviceError, InputError, Progress
+from mpf_gpu.core.errors import DataWarning
+from mpf_gpu.core.messages import LOGGER
 
 _stdout, _stderr = (Console(stderr=stderr, soft_wrap=True) for stderr in (False, True))
 _CONTROL_CODES = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")

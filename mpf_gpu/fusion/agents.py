@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpf_gpu.backends import Backend
+from mpf_gpu.core import Array
 from mpf_gpu.fusion.consensus import Agent
-from mpf_gpu.fusion.frame import Frame
 from mpf_gpu.fusion.prox import Prox
-from mpf_gpu.geometry import Array
+from mpf_gpu.fusion.scan_grid import Frame
 
 
 @dataclass

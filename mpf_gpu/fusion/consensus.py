@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.geometry import Array
+from mpf_gpu.core import Array
 
 Agent = Callable[[Array], Array]
 """Takes a volume in the common frame, leaves it unchanged, and returns a better one."""

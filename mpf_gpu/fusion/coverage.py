@@ -11,10 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.fusion.frame import Frame
-from mpf_gpu.geometry import Array, Grid, Pose, Scan
-from mpf_gpu.geometry.checks import Floats
-from mpf_gpu.geometry.grid import coarsened
+from mpf_gpu.core import Array, Floats, Grid, Pose, Scan
+from mpf_gpu.core.grid import coarsened
+from mpf_gpu.fusion.scan_grid import Frame
 from mpf_gpu.operators.resample import move
 
 _SECTORS, _VIEWS_A_SECTOR, _PLANES = 12, 3, 48

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.fusion.frame import Frame
-from mpf_gpu.geometry import Array, ConeBeam, Scan
-from mpf_gpu.geometry.cone_beam import pixel_at_axis_mm
+from mpf_gpu.core import Array, ConeBeam, Scan
+from mpf_gpu.core.cone_beam import pixel_at_axis_mm
+from mpf_gpu.fusion.scan_grid import Frame
 from mpf_gpu.operators.sampling import sample
 
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.fusion.frame import Frame
-from mpf_gpu.geometry import Array, ConeBeam
-from mpf_gpu.geometry.cone_beam import binned, pixel_at_axis_mm
-from mpf_gpu.geometry.grid import coarsened
-from mpf_gpu.geometry.pose import index_map
+from mpf_gpu.core import Array, ConeBeam
+from mpf_gpu.core.cone_beam import binned, pixel_at_axis_mm
+from mpf_gpu.core.grid import coarsened
+from mpf_gpu.core.pose import index_map
+from mpf_gpu.fusion.scan_grid import Frame
 from mpf_gpu.operators.field_of_view import seen_share
 from mpf_gpu.operators.resample import move
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.geometry import Array
+from mpf_gpu.core import Array
 
 
 class Preconditioner:

@@ -1,9 +1,9 @@
 """The proximal map of one scan's data, by preconditioned conjugate gradients."""
 
 from mpf_gpu.backends import Backend
+from mpf_gpu.core import Array
 from mpf_gpu.fusion.data_term import DataTerm
 from mpf_gpu.fusion.preconditioner import Preconditioner
-from mpf_gpu.geometry import Array
 
 
 class Prox:

@@ -6,10 +6,9 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from mpf_gpu.errors import InputError
-from mpf_gpu.geometry import ConeBeam, Grid, Pose
-from mpf_gpu.io.frames import Frame
-from mpf_gpu.messages import Messages
+from mpf_gpu.core import ConeBeam, Grid, InputError, Pose
+from mpf_gpu.core.messages import Messages
+from mpf_gpu.io.readers.frames import Frame
 
 
 @dataclass(frozen=True)

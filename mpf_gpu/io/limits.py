@@ -1,6 +1,6 @@
 """The largest inputs that are read. Each is far above any real scan."""
 
-from mpf_gpu.errors import InputError
+from mpf_gpu.core import InputError
 
 MAX_TEXT_BYTES = 16_000_000
 MAX_SCANS = 64

@@ -10,14 +10,11 @@ from numpy.typing import NDArray
 
 from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.backends.cpu.memory import free_bytes as _free_bytes
-from mpf_gpu.errors import InputError
-from mpf_gpu.geometry import ConeBeam, Scan
-from mpf_gpu.geometry.cone_beam import binned, centre_px
-from mpf_gpu.io.correction import Correction
-from mpf_gpu.io.frames import Frame
+from mpf_gpu.core import ConeBeam, InputError, Progress, Scan, note, warn
+from mpf_gpu.core.cone_beam import binned, centre_px
+from mpf_gpu.correction.flat_field import Correction
 from mpf_gpu.io.info import ScanInfo
-from mpf_gpu.messages import note, warn
-from mpf_gpu.progress import Progress
+from mpf_gpu.io.readers.frames import Frame
 
 # Below this many pixels a view is mostly Python's work, and threads only wait for each other.
 _THREADED_PIXELS = 50_000

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from mpf_gpu.errors import InputError
+from mpf_gpu.core import InputError
 from mpf_gpu.io.limits import MAX_NUMBER, MAX_TEXT_BYTES
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.

@@ -1,23 +1,12 @@
 """What every public function does with the arguments that it takes."""
 
 import math
-from typing import TypeVar
 
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.errors import InputError
-from mpf_gpu.geometry import Array
-from mpf_gpu.geometry.checks import real_array
-
-T = TypeVar("T")
-
-
-def of_type(name: str, value: object, kind: type[T]) -> T:
-    """`value`, if it is a `kind`."""
-    if not isinstance(value, kind):
-        raise InputError(f"{name} must be a {kind.__name__}, not {type(value).__name__}.")
-    return value
+from mpf_gpu.core import Array, InputError
+from mpf_gpu.core.checks import real_array
 
 
 def to_device(

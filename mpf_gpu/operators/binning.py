@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from mpf_gpu.backends.protocol import Backend
-from mpf_gpu.geometry import Array, ConeBeam
-from mpf_gpu.geometry.checks import Floats
-from mpf_gpu.geometry.cone_beam import binned, centre_px
-from mpf_gpu.operators.chunks import small_slices
+from mpf_gpu.backends import Backend
+from mpf_gpu.backends.chunks import small_slices
+from mpf_gpu.core import Array, ConeBeam, Floats
+from mpf_gpu.core.cone_beam import binned, centre_px
 
 
 def bin_projections(

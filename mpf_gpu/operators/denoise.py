@@ -1,16 +1,14 @@
 """BM4D: ours, and the `bm4d` package of Tampere University."""
 
-from collections.abc import Iterator
 from types import ModuleType
 
 import numpy as np
 
 from mpf_gpu.backends import Backend, select_backend
-from mpf_gpu.backends.bm4d import MAX_SEARCH, SIDE, TILE
+from mpf_gpu.backends.bm4d import MAX_SEARCH
 from mpf_gpu.backends.selection import placed_like
-from mpf_gpu.errors import InputError
-from mpf_gpu.geometry import Array
-from mpf_gpu.geometry.checks import numbers
+from mpf_gpu.core import Array, InputError
+from mpf_gpu.core.checks import numbers
 from mpf_gpu.operators.arrays import to_device
 
 # The package needs room for a group of its blocks, which have up to five voxels a side.
@@ -35,21 +33,6 @@ def bm4d(volume: Array, sigma: float, *, device: str = "auto") -> Array:
     with backend.active():
         result, _ = backend.bm4d(to_device(backend, "volume", volume), sigma, MAX_SEARCH)
         return placed_like(result, volume)
-
-
-def bm4d_slabs(depth: int, planes: int, search: int) -> Iterator[tuple[slice, slice]]:
-    """Cut `depth` planes into slabs that can be denoised apart, to the same bits as the whole.
-
-    Yields the planes to read, and those of that slab's result to keep, which tile the volume.
-    About `planes` are kept of each; each reads a halo of 10 to 48 more on either side.
-    """
-    # In each stage, a voxel's groups reach this far.
-    halo = 2 * (2 * search + SIDE - 1)
-    planes = max(planes // TILE, 1) * TILE
-    for start in range(0, depth, planes):
-        first = max(start - halo, 0) // TILE * TILE
-        stop = min(start + planes, depth)
-        yield slice(first, min(stop + halo, depth)), slice(start - first, stop - first)
 
 
 def require_tampere() -> ModuleType:

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mpf_gpu.backends.protocol import Backend
-from mpf_gpu.geometry import Array, ConeBeam, Grid, Pose
-from mpf_gpu.geometry.cone_beam import centre_px
-from mpf_gpu.geometry.grid import axes_mm
-from mpf_gpu.operators.chunks import small_slices
+from mpf_gpu.backends import Backend
+from mpf_gpu.backends.chunks import small_slices
+from mpf_gpu.core import Array, ConeBeam, Grid, Pose
+from mpf_gpu.core.cone_beam import centre_px
+from mpf_gpu.core.grid import axes_mm
+from mpf_gpu.operators.derotation import upright_geometry
 from mpf_gpu.operators.orbit import fan_deg, orbit_of
-from mpf_gpu.operators.upright import upright_geometry
 
 
 def seen_share(backend: Backend, geometry: ConeBeam, grid: Grid, pose: Pose | None = None) -> Array:

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mpf_gpu.geometry import ConeBeam
-from mpf_gpu.geometry.checks import Floats
-from mpf_gpu.geometry.cone_beam import centre_px
+from mpf_gpu.core import ConeBeam, Floats
+from mpf_gpu.core.cone_beam import centre_px
 
 # The views beside a narrower gap stand in for those that it lacks.
 OPENING_DEG = 20.0

@@ -2,9 +2,10 @@
 
 from mpf_gpu.backends import select_backend
 from mpf_gpu.backends.selection import placed_like
-from mpf_gpu.geometry import Array, ConeBeam, Grid
-from mpf_gpu.geometry.cone_beam import check_source_is_outside
-from mpf_gpu.operators.arrays import of_type, to_device
+from mpf_gpu.core import Array, ConeBeam, Grid
+from mpf_gpu.core.checks import of_type
+from mpf_gpu.core.cone_beam import check_source_is_outside
+from mpf_gpu.operators.arrays import to_device
 
 
 class Projector:

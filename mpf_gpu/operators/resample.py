@@ -2,10 +2,10 @@
 
 from mpf_gpu.backends import Backend, select_backend
 from mpf_gpu.backends.selection import placed_like
-from mpf_gpu.errors import InputError
-from mpf_gpu.geometry import Array, Grid, Pose
-from mpf_gpu.geometry.pose import index_map
-from mpf_gpu.operators.arrays import of_type, to_device
+from mpf_gpu.core import Array, Grid, InputError, Pose
+from mpf_gpu.core.checks import of_type
+from mpf_gpu.core.pose import index_map
+from mpf_gpu.operators.arrays import to_device
 
 
 def resample(

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.geometry import Array
-from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.core import Array, Floats
 
 
 def sample(backend: Backend, array: Array, most: int = 200_000) -> Floats:

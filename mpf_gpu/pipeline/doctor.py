@@ -9,8 +9,8 @@ import numpy as np
 from mpf_gpu.backends import select_backend
 from mpf_gpu.backends.inventory import Finding, take_inventory
 from mpf_gpu.backends.selection import describe_choice
-from mpf_gpu.errors import DataWarning
-from mpf_gpu.geometry import Array
+from mpf_gpu.core import Array
+from mpf_gpu.core.errors import DataWarning
 from mpf_gpu.pipeline.self_tests import SELF_TESTS, SelfTest
 
 

@@ -9,29 +9,27 @@ import numpy as np
 
 from mpf_gpu.backends import Backend, select_backend
 from mpf_gpu.backends.selection import describe_choice, placed_like
-from mpf_gpu.errors import InputError
-from mpf_gpu.estimate.layout import lay_out
-from mpf_gpu.estimate.registration import find_poses
-from mpf_gpu.geometry import Array, Grid, Scan
-from mpf_gpu.geometry.checks import is_on_card
-from mpf_gpu.messages import collect_messages, note, record
+from mpf_gpu.backends.streamed import StreamedBackend
+from mpf_gpu.core import Array, Grid, InputError, Progress, Scan, note, silent
+from mpf_gpu.core.arrays import is_on_card
+from mpf_gpu.core.messages import collect_messages, record
+from mpf_gpu.core.options import Denoiser, Settings
+from mpf_gpu.core.resources import Folder, Resources
+from mpf_gpu.core.result import Result
+from mpf_gpu.methods.consensus_cost import agent_needs
+from mpf_gpu.methods.fdk import run_method
+from mpf_gpu.methods.layout import lay_out
+from mpf_gpu.methods.previews import preview_grid
 from mpf_gpu.operators.denoise import require_tampere
 from mpf_gpu.operators.field_of_view import seen_in_full
-from mpf_gpu.operators.pieces import StreamedBackend
-from mpf_gpu.pipeline.checkpoints import FolderStore
-from mpf_gpu.pipeline.cluster import Cluster, own_device
-from mpf_gpu.pipeline.crew import Crew
-from mpf_gpu.pipeline.fingerprint import digest, fingerprint
-from mpf_gpu.pipeline.methods import run_method
-from mpf_gpu.pipeline.needs import agent_needs
-from mpf_gpu.pipeline.plan import plan_scans
-from mpf_gpu.pipeline.prepare import calibrated_scans, scan_list, upright_scan
-from mpf_gpu.pipeline.previews import preview_grid
-from mpf_gpu.pipeline.resources import Folder, Resources
-from mpf_gpu.pipeline.result import Result
-from mpf_gpu.pipeline.settings import Denoiser, Settings
-from mpf_gpu.pipeline.solver import Solver
-from mpf_gpu.progress import Progress, silent
+from mpf_gpu.pipeline.planning import plan_scans
+from mpf_gpu.pipeline.stages import calibrated_scans, scan_list, upright_scan
+from mpf_gpu.registration import find_poses
+from mpf_gpu.runtime.checkpoints import FolderStore
+from mpf_gpu.runtime.cluster import Cluster, own_device
+from mpf_gpu.runtime.fingerprint import digest, fingerprint
+from mpf_gpu.runtime.local import Crew
+from mpf_gpu.runtime.loop import Solver
 
 
 def reconstruct(

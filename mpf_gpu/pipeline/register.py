@@ -3,10 +3,9 @@
 from collections.abc import Iterable
 
 from mpf_gpu.backends import select_backend
-from mpf_gpu.estimate.registration import find_poses
-from mpf_gpu.geometry import Pose, Scan
-from mpf_gpu.pipeline.prepare import prepare_scans, scan_list
-from mpf_gpu.progress import Progress, silent
+from mpf_gpu.core import Pose, Progress, Scan, silent
+from mpf_gpu.pipeline.stages import prepare_scans, scan_list
+from mpf_gpu.registration import find_poses
 
 
 def register(

@@ -9,12 +9,11 @@ from scipy.special import softmax
 
 from mpf_gpu import simulate
 from mpf_gpu.backends import Backend
-from mpf_gpu.geometry import Array, ConeBeam, Grid, Pose, Scan
-from mpf_gpu.geometry.checks import Floats
-from mpf_gpu.geometry.cone_beam import view_vectors
-from mpf_gpu.geometry.grid import axes_mm
-from mpf_gpu.geometry.pose import index_map
-from mpf_gpu.operators.fdk import filtered_back_projection
+from mpf_gpu.core import Array, ConeBeam, Floats, Grid, Pose, Scan
+from mpf_gpu.core.cone_beam import view_vectors
+from mpf_gpu.core.grid import axes_mm
+from mpf_gpu.core.pose import index_map
+from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
 from mpf_gpu.operators.resample import move
 from mpf_gpu.pipeline.reconstruct import reconstruct
 

@@ -9,11 +9,11 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from mpf_gpu.geometry import Array
-from mpf_gpu.pipeline.result import Result
+from mpf_gpu.core import Array
+from mpf_gpu.core.result import Result
+from mpf_gpu.io.writers.record import Record
 from mpf_gpu.report.convergence import chart
-from mpf_gpu.report.look import Look
-from mpf_gpu.report.record import Record
+from mpf_gpu.report.display import Look
 from mpf_gpu.report.stacks import Stack, coarse_stack, sharp_stacks
 
 # Samples of one byte. The poses share theirs, as do their weights.

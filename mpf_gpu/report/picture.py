@@ -5,10 +5,10 @@ import io
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from mpf_gpu.geometry import Array, Grid
-from mpf_gpu.geometry.grid import axes_mm
-from mpf_gpu.pipeline.result import Result
-from mpf_gpu.report.look import Look
+from mpf_gpu.core import Array, Grid
+from mpf_gpu.core.grid import axes_mm
+from mpf_gpu.core.result import Result
+from mpf_gpu.report.display import Look
 
 _SIDE_PX, _CAPTION_PX, _MARGIN_PX = 440, 40, 12
 

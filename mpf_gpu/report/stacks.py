@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpf_gpu.geometry import Array, Grid
+from mpf_gpu.core import Array, Grid
 
 Encode = Callable[[Array], Array]
 

@@ -1,7 +1,6 @@
 """The part that `mpf-gpu demo` scans."""
 
-from mpf_gpu.geometry import Pose, Scan
-from mpf_gpu.progress import Progress, silent
+from mpf_gpu.core import Pose, Progress, Scan, silent
 from mpf_gpu.simulate.scanner import fitting_geometry, simulate_scan
 from mpf_gpu.simulate.solids import Part, box, cylinder, pore
 

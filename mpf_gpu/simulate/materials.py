@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.core import Floats
 
 # Share of the detected signal in nine energy bins (32 to 140 keV) of a 160 kV tungsten tube
 # behind 1 mm Al and 0.25 mm Cu, seen by 0.6 mm CsI, and attenuation in 1/mm in those bins.

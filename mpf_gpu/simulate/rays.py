@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mpf_gpu.geometry import ConeBeam, Pose
-from mpf_gpu.geometry.checks import Floats
-from mpf_gpu.geometry.cone_beam import view_vectors
+from mpf_gpu.core import ConeBeam, Floats, Pose
+from mpf_gpu.core.cone_beam import view_vectors
 from mpf_gpu.simulate.solids import Part, Solid
 
 Singles = NDArray[np.float32]

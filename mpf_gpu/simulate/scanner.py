@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from mpf_gpu.geometry import ConeBeam, Grid, Pose, Scan
-from mpf_gpu.geometry.cone_beam import pixel_at_axis_mm
+from mpf_gpu.core import ConeBeam, Grid, Pose, Scan
+from mpf_gpu.core.cone_beam import pixel_at_axis_mm
 from mpf_gpu.simulate.materials import MU, SPECTRUM, mean_attenuation
 from mpf_gpu.simulate.rays import Singles, path_lengths
 from mpf_gpu.simulate.solids import Part

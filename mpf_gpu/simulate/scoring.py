@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from mpf_gpu.geometry import Array, Grid
-from mpf_gpu.geometry.grid import axes_mm
+from mpf_gpu.core import Array, Grid
+from mpf_gpu.core.grid import axes_mm
 from mpf_gpu.simulate.materials import mean_attenuation
 from mpf_gpu.simulate.rays import Singles
 from mpf_gpu.simulate.solids import Part, Solid

@@ -9,8 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from mpf_gpu.geometry import Pose
-from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.core import Floats, Pose
 from mpf_gpu.simulate.materials import HOSTS, METALS
 
 Triple = tuple[float, float, float]

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 from mpf_gpu import ConeBeam, Grid
-from mpf_gpu.geometry.cone_beam import view_vectors
-from mpf_gpu.geometry.grid import axes_mm, cropped
+from mpf_gpu.core.cone_beam import view_vectors
+from mpf_gpu.core.grid import axes_mm, cropped
 from tests.backends import twins
 from tests.backends.twins import assert_close, noise
 

@@ -5,8 +5,8 @@ import scipy.ndimage
 import scipy.special
 
 from mpf_gpu.backends.cpu.projector import sheet_depth
-from mpf_gpu.geometry.cone_beam import centre_px
-from mpf_gpu.geometry.grid import axes_mm
+from mpf_gpu.core.cone_beam import centre_px
+from mpf_gpu.core.grid import axes_mm
 
 NUDGE = 1.234e-4
 

@@ -9,7 +9,7 @@ from scipy.ndimage import center_of_mass
 
 from mpf_gpu import ConeBeam, Grid, Pose, simulate
 from mpf_gpu.backends import select_backend
-from mpf_gpu.geometry.grid import axes_mm
+from mpf_gpu.core.grid import axes_mm
 from tests.parts import PARTS
 
 GRID = Grid((11, 13, 35), 0.5, (0.7, -0.4, 0.3))

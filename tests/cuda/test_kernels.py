@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mpf_gpu import Grid, Pose
-from mpf_gpu.geometry.pose import index_map
+from mpf_gpu.core.pose import index_map
 from mpf_gpu.pipeline.doctor import run_self_test
 from mpf_gpu.pipeline.self_tests import SELF_TESTS
 from tests.cuda.cases import GRID, assert_same_picture, beam, blob, noise

@@ -7,12 +7,12 @@ import pytest
 
 import mpf_gpu as mpf
 from mpf_gpu import simulate as sim
-from mpf_gpu.estimate.calibration import calibrate
-from mpf_gpu.estimate.rings import remove_rings
-from mpf_gpu.operators.bad_pixels import mend_bad_pixels
-from mpf_gpu.operators.fdk import filtered_back_projection
+from mpf_gpu.calibration.axis import calibrate
+from mpf_gpu.correction.bad_pixels import mend_bad_pixels
+from mpf_gpu.correction.checks import check_scan
+from mpf_gpu.correction.rings import remove_rings
+from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
 from mpf_gpu.operators.field_of_view import seen_share
-from mpf_gpu.operators.scan_checks import check_scan
 from tests.parts import HOUSING
 
 

@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import center_of_mass
 
 from mpf_gpu import ConeBeam, DeviceError, Grid, Pose, Scan
+from mpf_gpu.core.cone_beam import view_vectors
 from mpf_gpu.fusion.data_term import measured_term
-from mpf_gpu.fusion.frame import Frame
 from mpf_gpu.fusion.prox import Prox
-from mpf_gpu.geometry.cone_beam import view_vectors
-from mpf_gpu.operators.fdk import filtered_back_projection
+from mpf_gpu.fusion.scan_grid import Frame
+from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
 from tests.cuda.cases import GRID, assert_same_picture, beam, blob, distance, noise
 
 RATIOS = [0.5, 0.7, 1.0, 1.4, 2.0]

@@ -5,7 +5,7 @@ import pytest
 
 import mpf_gpu as mpf
 from mpf_gpu import simulate
-from mpf_gpu.operators.pieces import StreamedBackend
+from mpf_gpu.backends.streamed import StreamedBackend
 from tests.cuda.cases import GRID, PART, beam, distance, noise, on_card, scans_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpf_gpu.DataWarning")
@@ -39,7 +39,7 @@ def test_a_run_too_large_for_the_card_is_streamed_through_it(machine):
 
 
 def test_a_checkpoint_on_a_card_resumes_to_the_bit_and_on_the_cpu(machine, tmp_path, monkeypatch):
-    monkeypatch.setattr("mpf_gpu.pipeline.solver.CHECKPOINT_SHARE", float("inf"))
+    monkeypatch.setattr("mpf_gpu.runtime.loop.CHECKPOINT_SHARE", float("inf"))
     scans, run = on_card(scans_of(24)), RUN | {"checkpoints": tmp_path}
 
     def stop(stage, done, total):
@@ -59,7 +59,7 @@ def test_a_checkpoint_on_a_card_resumes_to_the_bit_and_on_the_cpu(machine, tmp_p
 
 def test_dask_workers_keep_their_agents_on_their_cards(machine):
     distributed = pytest.importorskip("distributed")
-    from tests.scale.test_cluster import LOOPBACK
+    from tests.runtime.test_cluster import LOOPBACK
 
     held = []
     with (

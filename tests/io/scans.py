@@ -10,7 +10,7 @@ import pytest
 import tifffile
 
 import mpf_gpu as mpf
-from mpf_gpu.geometry.cone_beam import view_vectors
+from mpf_gpu.core.cone_beam import view_vectors
 
 AIR, DARK, MU = 40_000, 200, 0.02
 BALL = [((8, -5, 4), 14)]

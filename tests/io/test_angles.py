@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mpf_gpu.io.angles import read_angles
+from mpf_gpu.io.readers.angles import read_angles
 from tests.io.scans import SAVINGS, close, refusal
 
 ANGLES = [0, 1.5, 3, -4.25]

@@ -6,7 +6,7 @@ import pytest
 
 import mpf_gpu as mpf
 from mpf_gpu import io
-from mpf_gpu.geometry.cone_beam import centre_px
+from mpf_gpu.core.cone_beam import centre_px
 from mpf_gpu.io import correction
 from tests.io.scans import (
     AIR,

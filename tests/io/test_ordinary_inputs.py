@@ -10,8 +10,8 @@ import pytest
 import tifffile
 
 import mpf_gpu as mpf
-from mpf_gpu.geometry.grid import axes_mm
-from mpf_gpu.report.saving import save_result
+from mpf_gpu.core.grid import axes_mm
+from mpf_gpu.pipeline.save import save_result
 from tests.io.scans import (
     BALL,
     DARK,

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from mpf_gpu import DeviceError, Grid, InputError
-from mpf_gpu.io.output import check_output, staged_output, work_folder
-from mpf_gpu.io.volumes import write_nrrd, write_tiff
+from mpf_gpu.io.writers.folder import check_output, staged_output, work_folder
+from mpf_gpu.io.writers.volumes import write_nrrd, write_tiff
 
 GRID = Grid((8, 32, 32), 1)
 
@@ -118,7 +118,7 @@ def test_a_disk_that_fills_is_a_clear_error(tmp_path, write):
 
 def test_what_a_killed_run_left_is_swept_up(tmp_path):
     code = (
-        "import os, sys; from mpf_gpu.io.output import staged_output\n"
+        "import os, sys; from mpf_gpu.io.writers.folder import staged_output\n"
         "with staged_output(sys.argv[1], False) as f: (f / 'volume.tif').touch(); os._exit(1)"
     )
     subprocess.run([sys.executable, "-c", code, tmp_path], check=False)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mpf_gpu as mpf
-from mpf_gpu.geometry.grid import axes_mm
+from mpf_gpu.core.grid import axes_mm
 from tests.io.scanners import WRITERS, geometry, nikon, nsi, phoenix, skyscan
 from tests.io.scans import BALLS, MU, close
 

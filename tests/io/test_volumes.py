@@ -4,8 +4,8 @@ import SimpleITK
 import tifffile
 
 from mpf_gpu import Grid, InputError
-from mpf_gpu.io import volumes
-from mpf_gpu.io.volumes import write_nrrd, write_tiff
+from mpf_gpu.io.writers import volumes
+from mpf_gpu.io.writers.volumes import write_nrrd, write_tiff
 from tests.io.scans import with_peak_bytes
 
 GRID = Grid((5, 6, 7), 0.0131, (1.5, -2.25, 30))

@@ -9,7 +9,8 @@ from numpy.testing import assert_array_equal
 
 import mpf_gpu as mpf
 from mpf_gpu.backends import select_backend
-from mpf_gpu.operators.denoise import bm4d_slabs, require_tampere, tampere_bm4d
+from mpf_gpu.backends.slabs import bm4d_slabs
+from mpf_gpu.operators.denoise import require_tampere, tampere_bm4d
 from tests.backends.bm4d_cases import SIGMA, noisy_part, part, rms
 
 

@@ -6,9 +6,9 @@ import pytest
 import mpf_gpu as mpf
 from mpf_gpu import simulate as sim
 from mpf_gpu.backends import select_backend
-from mpf_gpu.geometry.grid import axes_mm, cropped
-from mpf_gpu.operators import fdk as fdk_module
-from mpf_gpu.operators.fdk import filtered_back_projection
+from mpf_gpu.core.grid import axes_mm, cropped
+from mpf_gpu.operators.fdk import back_projection as fdk_module
+from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
 from mpf_gpu.simulate.materials import mean_attenuation
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -9,10 +9,10 @@ import tifffile
 import mpf_gpu as mpf
 from mpf_gpu import simulate as sim
 from mpf_gpu.backends.cuda import probe
-from mpf_gpu.geometry.grid import axes_mm
+from mpf_gpu.core.grid import axes_mm
 from tests import parts
 from tests.jobs import write_job
-from tests.pipeline.scenes import scene, straight
+from tests.scenes import scene, straight
 
 BAR = sim.Part((sim.box("pmma", (0, 0, 0), (8, 7, 20)),))
 

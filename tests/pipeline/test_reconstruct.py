@@ -8,10 +8,10 @@ from scipy import ndimage
 
 import mpf_gpu as mpf
 from mpf_gpu import simulate as sim
-from mpf_gpu.geometry.cone_beam import pixel_at_axis_mm
-from mpf_gpu.geometry.grid import corners_mm, cropped
+from mpf_gpu.core.cone_beam import pixel_at_axis_mm
+from mpf_gpu.core.grid import corners_mm, cropped
 from tests import parts
-from tests.pipeline.scenes import POSES, TURNED, scene, straight
+from tests.scenes import POSES, TURNED, scene, straight
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*poorly covered")
 PART = parts.TOUCHING_VOID

@@ -6,8 +6,7 @@ import numpy as np
 
 from mpf_gpu import ConeBeam, Grid, Pose, Scan
 from mpf_gpu import simulate as sim
-from mpf_gpu.estimate.verdict import Verdict
-from mpf_gpu.pipeline.result import Result
+from mpf_gpu.core.result import Result, Verdict
 
 GRID = Grid((30, 40, 50), 1.0, (3, -2, 1))
 PIN_MM = (15.5, 6.5, 4.5)

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from mpf_gpu.pipeline.save import save_result
 from mpf_gpu.report import page as report_page
-from mpf_gpu.report.saving import save_result
 from tests.report.results import GRID, PIN_MM, made_up
 
 PIXELS = """canvas => {

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from mpf_gpu import Grid, InputError, Pose
-from mpf_gpu.estimate.verdict import Verdict
-from mpf_gpu.geometry.grid import axes_mm
-from mpf_gpu.report.look import Look, look_at
+from mpf_gpu.core.grid import axes_mm
+from mpf_gpu.core.result import Verdict
+from mpf_gpu.io.writers.record import record_of
+from mpf_gpu.pipeline.save import save_result
+from mpf_gpu.report.display import Look, look_at
 from mpf_gpu.report.page import write_page
-from mpf_gpu.report.record import record_of
-from mpf_gpu.report.saving import save_result
 from mpf_gpu.report.stacks import coarse_stack, sharp_stacks
 from tests.report.results import made_up
 

@@ -14,9 +14,8 @@ from mpf_gpu.backends.cpu.machine import configure
 from mpf_gpu.backends.cpu.projector import RolledPair, UprightPair
 from mpf_gpu.backends.cpu.resample import resample_into
 from mpf_gpu.backends.protocol import ProjectorPair, Scalar
-from mpf_gpu.errors import DeviceError
-from mpf_gpu.geometry import Array, ConeBeam, Grid
-from mpf_gpu.geometry.checks import Floats, is_on_card
+from mpf_gpu.core import Array, ConeBeam, DeviceError, Floats, Grid
+from mpf_gpu.core.arrays import is_on_card
 
 
 class CpuBackend:

@@ -4,7 +4,7 @@ import numpy as np
 
 from mpf_gpu.backends import _cpu
 from mpf_gpu.backends.bm4d import both_stages
-from mpf_gpu.geometry import Array
+from mpf_gpu.core import Array
 
 
 def bm4d(

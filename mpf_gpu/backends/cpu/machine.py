@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from mpf_gpu.backends import _cpu
-from mpf_gpu.errors import InputError
+from mpf_gpu.core import InputError
 
 _MOST_THREADS = 4096
 _MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")

@@ -11,7 +11,7 @@ import psutil
 
 from mpf_gpu.backends import _cpu
 from mpf_gpu.backends.cpu.machine import control_groups, read_setting
-from mpf_gpu.errors import DeviceError
+from mpf_gpu.core import DeviceError
 
 # The files of each version of control groups: the limits, the use, and the cache that can be had.
 _CONTROLS = (

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from mpf_gpu.backends import _cpu
-from mpf_gpu.geometry import Array, ConeBeam, Grid
-from mpf_gpu.geometry.cone_beam import centre_px
+from mpf_gpu.core import Array, ConeBeam, Grid
+from mpf_gpu.core.cone_beam import centre_px
 
 # How far, in voxels along z, sharing a magnification may move a voxel at the panel's top or bottom.
 _SHEET_ERROR = 1 / 3

@@ -3,8 +3,7 @@
 import numpy as np
 
 from mpf_gpu.backends import _cpu
-from mpf_gpu.geometry import Array
-from mpf_gpu.geometry.checks import Floats
+from mpf_gpu.core import Array, Floats
 
 _TAPS = 4
 _LINE_FLOATS = 16

@@ -11,8 +11,8 @@ import numpy as np
 
 from mpf_gpu.backends.cuda import memory, pixel_weights, solver
 from mpf_gpu.backends.cuda.projector import AstraPair
-from mpf_gpu.geometry import Array, ConeBeam, Grid
-from mpf_gpu.geometry.checks import Floats, is_on_card
+from mpf_gpu.core import Array, ConeBeam, Floats, Grid
+from mpf_gpu.core.arrays import is_on_card
 
 # Bounds an upload's staging copy, and the work area that each cached FFT plan keeps.
 _PIECE_ELEMENTS = 1 << 24

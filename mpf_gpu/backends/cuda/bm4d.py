@@ -5,7 +5,7 @@ import numpy as np
 
 from mpf_gpu.backends.bm4d import GROUP, SIDE, STEP, both_stages, reference_blocks
 from mpf_gpu.backends.cuda.launch import blocks_for, launch, launch_tiles
-from mpf_gpu.geometry import Array
+from mpf_gpu.core import Array
 
 # Enough to fill any card. The sums take 12 bytes a voxel.
 SLAB_VOXELS = 2**24

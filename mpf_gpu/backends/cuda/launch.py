@@ -8,7 +8,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from mpf_gpu.errors import DeviceError
+from mpf_gpu.core import DeviceError
 
 OPTIONS = ("--std=c++17",)
 THREADS = 256

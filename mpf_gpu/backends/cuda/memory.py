@@ -2,7 +2,7 @@
 
 import cupy
 
-from mpf_gpu.errors import DeviceError
+from mpf_gpu.core import DeviceError
 
 # A texture is padded to whole tiles, and ASTRA allocates a few small things beside it.
 _PADDING = 1.1

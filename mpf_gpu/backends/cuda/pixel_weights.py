@@ -7,9 +7,8 @@ import numpy as np
 
 from mpf_gpu.backends.cuda.launch import launch_tiles
 from mpf_gpu.backends.cuda.projector import view_batches
-from mpf_gpu.geometry import Array, ConeBeam, Grid
-from mpf_gpu.geometry.checks import Floats
-from mpf_gpu.geometry.cone_beam import view_vectors
+from mpf_gpu.core import Array, ConeBeam, Floats, Grid
+from mpf_gpu.core.cone_beam import view_vectors
 
 
 def distortion(geometry: ConeBeam, grid: Grid, metal: Array, solid: Array, epsilon: float) -> Array:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 
-from mpf_gpu.errors import DeviceError
+from mpf_gpu.core import DeviceError
 
 INSTALL = 'pip install "mpf-gpu[cuda]"'
 

@@ -14,9 +14,8 @@ import numpy as np
 
 from mpf_gpu.backends.cuda.launch import launch_tiles
 from mpf_gpu.backends.cuda.memory import make_room, out_of_memory
-from mpf_gpu.errors import DeviceError
-from mpf_gpu.geometry import Array, ConeBeam, Grid
-from mpf_gpu.geometry.cone_beam import centre_px, pixel_at_axis_mm, view_vectors
+from mpf_gpu.core import Array, ConeBeam, DeviceError, Grid
+from mpf_gpu.core.cone_beam import centre_px, pixel_at_axis_mm, view_vectors
 
 # ASTRA copies its whole input to a texture and never splits an array that is on the card.
 _BATCH_RAYS = 1 << 26

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpf_gpu.backends.cuda.launch import THREADS, launch, striding_grid
 from mpf_gpu.backends.protocol import Scalar
-from mpf_gpu.geometry import Array
+from mpf_gpu.core import Array
 
 
 def mann_update(

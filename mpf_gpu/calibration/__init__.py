@@ -1,0 +1,1 @@
+"""Calibration of the axis of rotation, from the projections."""

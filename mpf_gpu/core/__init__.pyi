@@ -1,0 +1,12 @@
+from .arrays import Array as Array
+from .arrays import Floats as Floats
+from .cone_beam import ConeBeam as ConeBeam
+from .errors import DeviceError as DeviceError
+from .errors import InputError as InputError
+from .grid import Grid as Grid
+from .messages import note as note
+from .messages import warn as warn
+from .pose import Pose as Pose
+from .progress import Progress as Progress
+from .progress import silent as silent
+from .scan import Scan as Scan

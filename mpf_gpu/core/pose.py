@@ -1,0 +1,89 @@
+"""A rigid move from the common frame to a scan's frame."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
+
+from mpf_gpu.core.arrays import Floats
+from mpf_gpu.core.checks import freeze, numbers
+from mpf_gpu.core.errors import InputError
+from mpf_gpu.core.grid import Grid
+
+# A rotation typed with three decimals is this far from orthogonal.
+_TYPED_TOLERANCE = 3e-3
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Pose:
+    """Takes a point p = (x, y, z) of the common frame to `rotation @ p + translation_mm`."""
+
+    rotation: Floats
+    translation_mm: Floats
+
+    def __init__(
+        self, rotation: ArrayLike | Rotation | None = None, translation_mm: ArrayLike = (0, 0, 0)
+    ) -> None:
+        freeze(
+            self,
+            rotation=_proper_rotation(np.eye(3) if rotation is None else rotation),
+            translation_mm=numbers("translation_mm", translation_mm, (3,)),
+        )
+
+    @classmethod
+    def from_euler_deg(cls, angles: ArrayLike, translation_mm: ArrayLike = (0, 0, 0)) -> "Pose":
+        """Turn about the fixed x, y and z axes in that order, as SciPy's `from_euler("xyz")`."""
+        angles = np.array(numbers("euler_deg", angles, (3,)))
+        return cls(Rotation.from_euler("xyz", angles, degrees=True), translation_mm)
+
+    @property
+    def euler_deg(self) -> Floats:
+        """Angles that `from_euler_deg` turns into this rotation."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # In gimbal lock, any of the equal answers will do.
+            return Rotation.from_matrix(self.rotation.copy()).as_euler("xyz", degrees=True)
+
+    def inverse(self) -> "Pose":
+        """The opposite move."""
+        return Pose(self.rotation.T, -self.rotation.T @ self.translation_mm)
+
+    def apply(self, points_mm: ArrayLike) -> Floats:
+        """Move points whose last axis is (x, y, z)."""
+        return np.asarray(points_mm, dtype=np.float64) @ self.rotation.T + self.translation_mm
+
+    def __matmul__(self, first: "Pose") -> "Pose":
+        """`a @ b` moves by `b`, then by `a`."""
+        return Pose(self.rotation @ first.rotation, self.apply(first.translation_mm))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pose) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[float, ...]:
+        return (*self.rotation.ravel(), *self.translation_mm)
+
+
+def index_map(pose: Pose, grid: Grid, out_grid: Grid) -> Floats:
+    """The 3 x 4 matrix from an index [z, y, x, 1] of `out_grid` to that of `grid` moved there."""
+    back = pose.inverse()
+    matrix = back.rotation * (out_grid.voxel_mm / grid.voxel_mm)
+    offset = (back.apply(out_grid.origin_mm) - grid.origin_mm) / grid.voxel_mm
+    return np.column_stack([matrix[::-1, ::-1], offset[::-1]])
+
+
+def _proper_rotation(rotation: ArrayLike | Rotation) -> Floats:
+    given = rotation.as_matrix() if isinstance(rotation, Rotation) else rotation
+    matrix = numbers("rotation", given, (3, 3))
+    skew = np.abs(matrix @ matrix.T - np.eye(3)).max()
+    if skew > _TYPED_TOLERANCE:
+        raise InputError("rotation is not a rotation: its rows must be orthogonal unit vectors.")
+    if np.linalg.det(matrix) < 0:
+        raise InputError("rotation is a mirror (its determinant is -1), which no pose can be.")
+    if skew < 1e-12:
+        return matrix
+    u, _, vt = np.linalg.svd(matrix)
+    return numbers("rotation", u @ vt, (3, 3))

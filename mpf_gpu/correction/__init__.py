@@ -1,0 +1,1 @@
+"""Corrections of the detector's data: flat field, air, bad pixels and rings."""

@@ -1,0 +1,89 @@
+"""Faults in a scan's geometry and values, raised once before the work starts."""
+
+import numpy as np
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.core import Array, ConeBeam, Floats, InputError, warn
+from mpf_gpu.operators.derotation import upright_geometry
+from mpf_gpu.operators.fdk.redundancy import reaches_px
+from mpf_gpu.operators.orbit import OPENING_DEG, fan_deg, orbit_of, spread_views
+
+# No detector tells exp(-50) from darkness.
+_DARKEST = 50.0
+
+
+def check_scan(backend: Backend, projections: Array, geometry: ConeBeam, name: str) -> None:
+    """Refuse a geometry that can give no volume, and warn of doubtful angles and values."""
+    _refuse_the_impossible(geometry, name)
+    views, rows, _ = projections.shape
+    sample = backend.to_host(projections[:: max(views // 16, 1), :: max(rows // 32, 1)])
+    sample = np.nan_to_num(sample.astype(np.float64), posinf=0, neginf=0)
+    for doubt in (_doubt_of_angles(geometry, sample), _doubt_of_values(sample)):
+        if doubt:
+            warn(f"{name}: {doubt}")
+
+
+def _refuse_the_impossible(geometry: ConeBeam, name: str) -> None:
+    if len(geometry.angles_deg) > 1 and len(spread_views(geometry.angles_deg, 2)) == 1:
+        raise InputError(
+            f"{name}: every view is at {geometry.angles_deg[0]:g} degrees, so the part never "
+            "turns. Check the step in angles_deg."
+        )
+    if min(reaches_px(upright_geometry(geometry))) <= 0:
+        raise InputError(
+            f"{name}: centre_px puts the axis of rotation off the panel, where no view sees it. "
+            "Give (row, col) in pixels from the first pixel, or leave centre_px out."
+        )
+
+
+def _doubt_of_angles(geometry: ConeBeam, sample: Floats) -> str | None:
+    span = float(np.ptp(geometry.angles_deg))
+    if 0 < span <= 4.01 * np.pi:
+        return (
+            f"angles_deg spans only {span:.3g} degrees, so the angles look like radians. "
+            "Give them in degrees, for instance with numpy.degrees."
+        )
+    orbit = orbit_of(geometry.angles_deg)
+    needed = 180 + _fan_of_shadow_deg(geometry, sample)
+    if orbit.arc_deg < needed - orbit.step_deg / 2:
+        return (
+            f"the views cover an arc of {orbit.arc_deg:.0f} degrees, but a complete short scan of "
+            f"this part needs {needed:.0f} (180 plus the fan). Expect shading and smeared edges."
+        )
+    widest = float(orbit.shares_deg.max())
+    if widest > max(OPENING_DEG, 4 * orbit.step_deg):
+        return (
+            f"the angles have gaps of {widest:.0f} degrees or more between views that are "
+            f"otherwise {orbit.step_deg:.3g} apart. Expect streaks, and check angles_deg."
+        )
+    return None
+
+
+def _fan_of_shadow_deg(geometry: ConeBeam, sample: Floats) -> float:
+    """The fan that the part fills, which may be much less than the panel's."""
+    darkest = sample.max(axis=(0, 1))
+    shaded = np.flatnonzero(darkest >= 0.2 * darkest.mean())
+    return 2 * float(np.abs(fan_deg(geometry, shaded.astype(np.float64))).max(initial=0))
+
+
+def _doubt_of_values(sample: Floats) -> str | None:
+    low, high = np.percentile(sample, [0.5, 99.5])
+    # The panel's sides mostly see air, where a line integral is least and a count is most.
+    air = max(np.median(sample[..., 0]), np.median(sample[..., -1]))
+    air_is_brightest = high - air < (air - low) / 2
+    if low > _DARKEST or (air > _DARKEST and air_is_brightest):
+        return (
+            f"the projections reach {high:.5g} and look like raw counts, not line integrals. "
+            "Pass -log((counts - dark) / (flat - dark))."
+        )
+    if air_is_brightest and abs(air - 1) < 0.15:
+        return (
+            "the projections are near 1 in air and fall behind the part, so they look like "
+            "transmissions, not line integrals. Pass -log(transmission)."
+        )
+    if low < 0 and high - air < (air - low) / 4 and abs(air) < -low / 4:
+        return (
+            f"the projections fall to {low:.3g} behind the part, where line integrals rise. "
+            "Pass -log(transmission), with its minus sign."
+        )
+    return None

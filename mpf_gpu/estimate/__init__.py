@@ -1,1 +1,0 @@
-"""What users need not say: poses, axis, levels and grid."""

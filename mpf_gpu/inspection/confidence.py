@@ -1,0 +1,77 @@
+"""Say how well clean rays cover each voxel, and warn where a defect could hide."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.core import Array, warn
+from mpf_gpu.core.grid import cropped
+from mpf_gpu.fusion.coverage import cell_voxels, coverage
+from mpf_gpu.methods.initial import Problem
+from mpf_gpu.operators.filters import Box, bounds, grown
+from mpf_gpu.segmentation.metal import Metal
+
+POOR = 0.5
+"""Under this coverage, a pore may lose most of its contrast."""
+_ENCLOSED = 0.3
+_FEWEST_VOXELS = 27
+
+
+def skin_voxels(problem: Problem) -> int:
+    """So close to metal no pose helps, and a warning would always sound."""
+    return (3 * cell_voxels(problem.layout.common) + 1) // 2
+
+
+def confidence_of(problem: Problem, metal: Metal | None, weighted: bool = True) -> Array:
+    """The coverage on the common grid, which is 0 in the metal."""
+    backend, layout = problem.backend, problem.layout
+    scans = [scan if weighted else replace(scan, weights=None) for scan in problem.scans]
+    if metal is None or (box := bounds(backend, metal.share > 0, 1)) is None:
+        return coverage(backend, None, scans, layout.frames)
+    part = metal.share[box].copy(), cropped(layout.common, box)
+    confidence = coverage(backend, part, scans, layout.frames)
+    confidence *= backend.xp.maximum(1 - 2 * metal.share, 0)
+    return confidence
+
+
+def pockets(problem: Problem, confidence: Array, metal: Metal) -> list[tuple[Array, Box]]:
+    """The largest places that metal all but encloses, each as a mask in a box."""
+    backend, inserts, found = problem.backend, metal.share > 0.5, []
+    skin = skin_voxels(problem)
+    hidden = (confidence < _ENCLOSED) & problem.layout.support & ~grown(inserts, skin)
+    for region in _largest(backend, hidden, 3, 8 * _FEWEST_VOXELS):
+        pocket = grown(region, skin) & ~inserts
+        if (box := bounds(backend, pocket, 1)) is not None:
+            found.append((backend.asarray(pocket[box]), box))
+    return found
+
+
+def warn_if_poor(problem: Problem, confidence: Array, metal: Metal, solid: Array) -> None:
+    """Warn if some of `solid`, or a place that the metal encloses, is poorly covered."""
+    backend, skin = problem.backend, skin_voxels(problem)
+    close = grown(metal.share > 0, skin)
+    part = (solid | problem.layout.support & (confidence < _ENCLOSED) & grown(close, skin)) & ~close
+    poor = part & (confidence < POOR)
+    largest = next(_largest(backend, poor, 1, _FEWEST_VOXELS), None)
+    if largest is None or (box := bounds(backend, largest)) is None:
+        return
+    region = cropped(problem.layout.common, box)
+    place = ", ".join(f"{mm:z.3g}" for mm in region.centre_mm)
+    size = " x ".join(f"{n * region.voxel_mm:.3g}" for n in region.shape[::-1])
+    percent = f"{100 * int(poor.sum()) / int(part.sum()):.2g}"
+    warn(
+        f"{float(percent):g}% of the part is poorly covered by rays that miss the metal "
+        f"(confidence under {POOR}), so a defect there may be faint or filled in. The largest such "
+        f"region is {size} mm, around (x, y, z) = ({place}) mm. See the confidence volume, and add "
+        "a pose: mpf-gpu advise says which."
+    )
+
+
+def _largest(backend: Backend, mask: Array, count: int, fewest: int) -> Iterator[Array]:
+    """Up to `count` connected regions of at least `fewest` voxels."""
+    if int(mask.sum()) >= fewest:
+        labels, _ = backend.ndimage.label(mask)
+        sizes = np.bincount(backend.to_host(labels[mask]))
+        yield from (labels == int(k) for k in np.argsort(-sizes)[:count] if sizes[k] >= fewest)

@@ -1,0 +1,178 @@
+"""From one `[[scan]]` table to a checked description of that scan."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpf_gpu.core import ConeBeam, Floats, InputError, Pose
+from mpf_gpu.io.info import Images, Orientation, ScanInfo, check_panel
+from mpf_gpu.io.job.schema import PoseKeys, ScanKeys, StepKeys, checked
+from mpf_gpu.io.readers.angles import read_angles
+from mpf_gpu.io.readers.files import find, find_images, first_gap, in_number_order, main_series
+from mpf_gpu.io.readers.frames import Frame, open_frames
+from mpf_gpu.io.readers.scanners import describe_scanner
+from mpf_gpu.io.text import blaming
+
+_LENGTHS = ("source_object_mm", "source_detector_mm", "pixel_mm")
+
+
+def describe_entry(keys: ScanKeys, folder: Path) -> ScanInfo:
+    """The scan that `keys` describe, with paths relative to `folder`."""
+    if keys.flat and keys.air:
+        raise InputError("flat and air are both given. Keep one: flat is the better.")
+    if keys.line_integrals and (keys.flat or keys.dark or keys.air):
+        raise InputError("With line_integrals = true, flat, dark and air have no use. Remove them.")
+    info = _from_scanner(keys, folder) if keys.scanner else _from_images(keys, folder)
+    pose, refine = _pose(keys)
+    check_panel(info)
+    return replace(
+        info,
+        binning=keys.bin,
+        pose=pose,
+        hints=info.hints | ({"pose"} if refine else set()),
+    )
+
+
+def _from_images(keys: ScanKeys, folder: Path) -> ScanInfo:
+    if not keys.images:
+        raise InputError('It needs images = "views/*.tif" or scanner = "a scanner\'s folder".')
+    if missing := [key for key in (*_LENGTHS, "angles_deg") if getattr(keys, key) is None]:
+        raise InputError(f"With images, {' and '.join(missing)} must be given too.")
+    images = _images(keys, folder, Images())
+    lengths = {key: getattr(keys, key) for key in _LENGTHS}
+    geometry = ConeBeam(
+        **lengths,
+        detector_shape=images.orientation.shape(images.views[0].shape),
+        angles_deg=_angles(keys, folder, len(images.views), images.views),
+        centre_px=keys.centre_px,
+        roll_deg=keys.roll_deg,
+    )
+    first = images.views[0]
+    name = first.path.absolute().parent.name if first.index is None else first.path.stem
+    return ScanInfo(name, f"images {keys.images}", geometry, images)
+
+
+def _from_scanner(keys: ScanKeys, folder: Path) -> ScanInfo:
+    with blaming("scanner"):
+        info = describe_scanner(_one_path(folder, keys.scanner or ""))
+    images, geometry = _images(keys, folder, info.images), info.geometry
+    given = keys.model_dump(include={*_LENGTHS, "centre_px", "roll_deg"}, exclude_none=True)
+    hints = info.hints.difference(given)
+    changes = _turned(geometry, info.images.orientation, images.orientation) | given
+    if keys.angles_deg is not None:
+        count = len(images.views) or len(geometry.angles_deg)
+        changes["angles_deg"] = _angles(keys, folder, count, images.views if keys.images else ())
+        hints -= {"sense"}
+    elif keys.images:
+        _check_count(keys, len(images.views), len(geometry.angles_deg), images.views)
+    return replace(
+        info,
+        geometry=ConeBeam(**(asdict(geometry) | changes)),
+        images=images,
+        hints=hints,
+        missing=None if keys.images else info.missing,
+    )
+
+
+def _turned(geometry: ConeBeam, old: Orientation, new: Orientation) -> dict[str, Any]:
+    """The vendor's panel, where a job turns its images another way."""
+    if old.transpose != new.transpose:
+        return {
+            "detector_shape": geometry.detector_shape[::-1],
+            "centre_px": None,
+            "roll_deg": None,
+        }
+    flips = np.array([old.flip_rows != new.flip_rows, old.flip_cols != new.flip_cols])
+    centre, roll, last = geometry.centre_px, geometry.roll_deg, np.add(geometry.detector_shape, -1)
+    return {
+        "centre_px": centre and np.where(flips, last - centre, centre),
+        "roll_deg": roll and roll * (-1) ** flips.sum(),
+    }
+
+
+def _one_path(folder: Path, name: str) -> Path:
+    found = find(folder, name)
+    if len(found) != 1:
+        raise InputError(
+            f'"{name}" matches {len(found) or "no"} files in {folder.absolute()}. Name one.'
+        )
+    return found[0]
+
+
+def _images(keys: ScanKeys, folder: Path, vendor: Images) -> Images:
+    turns = keys.model_dump(include={"transpose", "flip_rows", "flip_cols"}, exclude_none=True)
+    flat, dark = _frames("flat", keys.flat, folder), _frames("dark", keys.dark, folder)
+    views = vendor.views
+    if keys.images:
+        with blaming("images"):
+            others = {frame.path for frame in flat + dark}
+            paths = [path for path in find_images(folder, keys.images) if path not in others]
+            if not paths:
+                raise InputError("It matches only the flat and the dark. Name the views.")
+            views = open_frames(in_number_order(main_series(paths)))
+    images = replace(vendor, views=views, orientation=replace(vendor.orientation, **turns))
+    if keys.line_integrals:
+        return replace(images, flat=(), dark=(), air=None, line_integrals=True)
+    if flat or keys.air:
+        images = replace(images, flat=flat, air=keys.air)
+    return replace(images, dark=dark or vendor.dark)
+
+
+def _frames(key: str, patterns: str | list[str] | None, folder: Path) -> tuple[Frame, ...]:
+    if patterns is None:
+        return ()
+    patterns = [patterns] if isinstance(patterns, str) else patterns
+    with blaming(key):
+        return open_frames([path for one in patterns for path in find_images(folder, one)])
+
+
+def _angles(keys: ScanKeys, folder: Path, count: int, views: Sequence[Frame]) -> Floats:
+    with blaming("angles_deg"):
+        if isinstance(keys.angles_deg, dict):
+            even = checked(StepKeys, keys.angles_deg)
+            if not 0 < abs(even.step) < 360:
+                raise InputError(f"step is {even.step:g}. Give the degrees between two views.")
+            angles = even.start + even.step * np.arange(count, dtype=np.float64)
+        elif isinstance(keys.angles_deg, str):
+            angles = read_angles(_one_path(folder, keys.angles_deg))
+        else:
+            angles = np.array(keys.angles_deg, dtype=np.float64)
+    if isinstance(keys.angles_deg, dict) and (gap := _gap(views)):
+        raise InputError(
+            f'"{keys.images}" has {count} images, and {gap} is missing. '
+            f"Restore it, or list the {count} angles in angles_deg."
+        )
+    _check_count(keys, count, len(angles), views)
+    return angles
+
+
+def _gap(views: Sequence[Frame]) -> str | None:
+    return first_gap(list(dict.fromkeys(view.path for view in views))) if views else None
+
+
+def _check_count(keys: ScanKeys, images: int, angles: int, views: Sequence[Frame]) -> None:
+    if images != angles:
+        gap = _gap(views)
+        raise InputError(
+            f'"{keys.images or keys.scanner}" has {images} images, but there are {angles} angles'
+            + (f", and {gap} is missing" if gap else "")
+            + ". Give one angle for each image in angles_deg."
+        )
+
+
+def _pose(keys: ScanKeys) -> tuple[Pose | None, bool]:
+    """The pose, and whether it is only a hint."""
+    if keys.pose is None:
+        return None, False
+    with blaming("pose"):
+        pose = checked(PoseKeys, keys.pose)
+        if pose.euler_deg is not None and pose.rotation is not None:
+            raise InputError("euler_deg and rotation are both given. Keep one.")
+        if pose.euler_deg is not None:
+            return Pose.from_euler_deg(pose.euler_deg, pose.translation_mm), pose.refine
+        if pose.rotation is None and "translation_mm" not in pose.model_fields_set:
+            raise InputError("Give euler_deg or rotation, or leave pose out to have it found.")
+        return Pose(pose.rotation, pose.translation_mm), pose.refine

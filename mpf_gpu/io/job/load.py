@@ -1,0 +1,140 @@
+"""Describe and load what a user names: a job file, or scanners' folders and files."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from mpf_gpu.core import Grid, InputError, Progress, Scan, silent
+from mpf_gpu.core.checks import counts
+from mpf_gpu.core.messages import collect_messages, record
+from mpf_gpu.io.info import JobInfo, ScanInfo
+from mpf_gpu.io.job.entry import describe_entry
+from mpf_gpu.io.job.schema import GridKeys, ScanKeys, checked, parse_job
+from mpf_gpu.io.limits import MAX_SCANS, within
+from mpf_gpu.io.readers.files import listing
+from mpf_gpu.io.readers.scanners import describe_scanner, scanner_files
+from mpf_gpu.io.reading import check_fits_in_memory, read_scan
+from mpf_gpu.io.text import blaming, read_text
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Job:
+    """The scans of one part, and the grid to reconstruct on if the job names one."""
+
+    scans: list[Scan]
+    grid: Grid | None = None
+
+
+def load_job(path: PathLike, *, binning: int | None = None, progress: Progress = silent) -> Job:
+    """Read a job file and its images. `binning` takes the place of each scan's `bin`."""
+    return load([path], binning, progress)
+
+
+def load_scan(path: PathLike, *, binning: int | None = None, progress: Progress = silent) -> Scan:
+    """Read a scanner's folder or file, or a job of one scan."""
+    info = describe([path], binning)
+    if len(info.scans) != 1:
+        raise InputError(f"{path} holds {len(info.scans)} scans. Read it with load_job.")
+    return read_job(info, progress).scans[0]
+
+
+def load(paths: Sequence[PathLike], binning: int | None = None, progress: Progress = silent) -> Job:
+    """Read one job file, or any number of scanners' folders and files."""
+    return read_job(describe(paths, binning), progress)
+
+
+def read_job(info: JobInfo, progress: Progress = silent, *, planned: bool = False) -> Job:
+    """Read the images of a described job. If memory is `planned`, they may exceed what is free."""
+    labels = [_label(info, k) for k in range(len(info.scans))]
+    for label, scan in zip(labels, info.scans, strict=True):
+        if scan.missing:
+            raise InputError(f"{label}: {scan.missing}")
+    if not planned:
+        check_fits_in_memory(info.scans)
+    scans = []
+    for k, (label, scan) in enumerate(zip(labels, info.scans, strict=True), start=1):
+        with blaming(label), collect_messages() as messages:
+            record(scan.messages.warnings, scan.messages.notes)
+            read = read_scan(scan, f"scan {k} ({scan.name})", progress)
+        scans.append(replace(read, warnings=tuple(messages.warnings), notes=tuple(messages.notes)))
+    return Job(scans, info.grid)
+
+
+def describe(paths: PathLike | Sequence[PathLike], binning: int | None = None) -> JobInfo:
+    """What `load` would read, from metadata and image headers alone."""
+    given = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(p) for p in paths]
+    within("The number of scans", len(given), MAX_SCANS)
+    parts = [_describe_path(path) for path in given]
+    info = parts[0]
+    if len(parts) > 1:
+        for part in parts:
+            if len(part.scans) > 1 or part.grid != info.grid:
+                raise InputError(
+                    f"{part.path or info.path} is a whole job, and cannot be joined with others. "
+                    "Name it alone, and give it a [[scan]] table for each scan."
+                )
+        info = JobInfo(tuple(part.scans[0] for part in parts), info.grid)
+    scans = []
+    for k, scan in enumerate(info.scans):
+        with blaming(_label(info, k)):
+            scans.append(_with_binning(scan, scan.binning if binning is None else binning))
+    return replace(info, scans=tuple(scans))
+
+
+def _label(info: JobInfo, index: int) -> str:
+    return f"{info.path}, scan {index + 1}" if info.path else info.scans[index].source
+
+
+def _with_binning(scan: ScanInfo, binning: int) -> ScanInfo:
+    rows, cols = scan.geometry.detector_shape
+    if not isinstance(binning, int | float) or binning < 1:
+        raise InputError(f"bin must be a whole number, 1 or more, not {binning!r}.")
+    (binning,) = counts("bin", [binning], 1)
+    if binning > min(rows, cols):
+        raise InputError(f"bin = {binning} leaves nothing of {rows} x {cols} pixels. Lower it.")
+    return replace(scan, binning=binning)
+
+
+def _describe_path(path: Path) -> JobInfo:
+    with blaming(path):
+        if not path.exists():
+            raise InputError("There is no such file or folder. Check the path.")
+        job = _job_file(path)
+    if job:
+        return _describe_job(job)
+    with collect_messages() as messages:
+        return JobInfo((replace(describe_scanner(path), messages=messages),))
+
+
+def _job_file(path: Path) -> Path | None:
+    if not path.is_dir():
+        return path if ".toml" in path.name.lower() else None
+    jobs = [file for file in listing(path) if file.suffix.lower() == ".toml"]
+    if named := [file for file in jobs if file.name.lower() == "job.toml"]:
+        return named[0]
+    if not jobs or scanner_files(path):
+        return None
+    if len(jobs) > 1:
+        raise InputError(f"It holds {', '.join(file.name for file in jobs)}. Name one of them.")
+    return jobs[0]
+
+
+def _describe_job(path: Path) -> JobInfo:
+    with blaming(path):
+        job = parse_job(read_text(path))
+    grid = None
+    if job.grid is not None:
+        with blaming(f"{path}, [grid]"):
+            grid = Grid(**checked(GridKeys, job.grid).model_dump())
+    # A misspelt key in the last scan is told before a folder of the first is searched.
+    entries, scans = {}, []
+    for k, table in enumerate(job.scan, start=1):
+        with blaming(label := f"{path}, scan {k}"):
+            entries[label] = checked(ScanKeys, table)
+    for label, keys in entries.items():
+        with blaming(label), collect_messages() as messages:
+            scans.append(replace(describe_entry(keys, path.parent), messages=messages))
+    return JobInfo(tuple(scans), grid, path)

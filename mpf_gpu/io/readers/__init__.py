@@ -1,0 +1,1 @@
+"""Readers of image files, angle lists and scanners' folders."""

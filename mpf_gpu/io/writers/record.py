@@ -1,0 +1,75 @@
+"""What result.json holds. Within one format, keys may be added but never changed or dropped."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+import mpf_gpu
+from mpf_gpu.core import ConeBeam, Pose, Scan
+from mpf_gpu.core.cone_beam import centre_px
+from mpf_gpu.core.result import Result, Verdict
+
+FORMAT = 1
+
+Record = dict[str, Any]
+
+
+def record_of(result: Result, scans: Sequence[Scan]) -> Record:
+    """All of `result` but its arrays, in values that strict JSON can hold."""
+    found = zip(scans, result.geometries, result.poses, result.verdicts, strict=True)
+    record = {
+        "format": FORMAT,
+        "version": mpf_gpu.__version__,
+        "method": result.method,
+        "grid": asdict(result.grid),
+        "warnings": result.warnings,
+        "notes": result.notes,
+        "scans": [_scan(*entry) for entry in found],
+        "settings": result.settings,
+        "seconds": result.seconds,
+        "history": result.history,
+    }
+    return {key: _plain(value) for key, value in record.items()}
+
+
+def _scan(scan: Scan, calibrated: ConeBeam, pose: Pose, verdict: Verdict) -> Record:
+    return {
+        "name": scan.name,
+        **pose_record(pose),
+        "verdict": {
+            "status": verdict.status,
+            "message": verdict.message,
+            "fit": verdict.fit,
+            "alternatives": [pose_record(other) for other in verdict.alternatives],
+        },
+        "centre_px": (np.array(centre_px(calibrated)) + 0.5) * scan.binning - 0.5,
+        "roll_deg": calibrated.roll_deg or 0.0,
+        "angles_reversed": not np.array_equal(calibrated.angles_deg, scan.geometry.angles_deg),
+        "source_object_mm": calibrated.source_object_mm,
+        "source_detector_mm": calibrated.source_detector_mm,
+        "pixel_mm": calibrated.pixel_mm / scan.binning,
+        "bin": scan.binning,
+        "views": len(calibrated.angles_deg),
+    }
+
+
+def pose_record(pose: Pose) -> Record:
+    """A pose as JSON holds it."""
+    return {
+        "rotation": pose.rotation.tolist(),
+        "euler_deg": pose.euler_deg.tolist(),
+        "translation_mm": pose.translation_mm.tolist(),
+    }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,156 @@
+"""Take the metal and the hardening out of one scan's rays, a batch of views at a time."""
+
+import math
+import operator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.backends.chunks import even_slices
+from mpf_gpu.core import Array, Floats, Grid, Scan
+from mpf_gpu.fusion.data_term import transmission_weights
+from mpf_gpu.fusion.scan_grid import Frame
+from mpf_gpu.methods.ray_mpf.ray_weights import ray_trust
+from mpf_gpu.operators.filters import blurred
+from mpf_gpu.operators.sampling import sample
+from mpf_gpu.physics.hardening import (
+    HostHardening,
+    MetalRays,
+    fit_host,
+    fit_metal,
+    fit_pockets,
+    metal_excess,
+)
+
+_FITTED_VIEWS, _FITTED_RAYS = 24, 12_000
+_BATCH_RAYS = 1 << 21
+# Once blurred, corrected rays are as good as clean ones that were this much noisier.
+_BLURRED_UNITS = 12.0
+_DOUBT = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class _Views:
+    """Some views: the host image's line integrals, and the flat indices of the rays `through`."""
+
+    measured: Array
+    host: Array
+    at: Array
+    through: MetalRays
+
+
+class RayCorrection:
+    """Models a scan as the projections of a host image plus a curve of each metal's path.
+
+    Args:
+        host: The prior image, in the scan's frame.
+        metals: For each kind, what it adds to the host, and the grid in that frame that it lies on.
+        unit: The least change of a line integral that matters.
+        linearise: Whether `host` is sharp enough to fit the host's hardening to.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        scan: Scan,
+        frame: Frame,
+        host: Array,
+        metals: Sequence[tuple[Array, Grid]],
+        unit: float,
+        linearise: bool,
+    ) -> None:
+        self._backend, self._scan, self._unit = backend, scan, unit
+        self._images = [(host, frame.grid), *metals]
+        self._fitted = slice(None, None, math.ceil(len(scan.projections) / _FITTED_VIEWS))
+        views = self._project(self._fitted)
+        clean = backend.xp.ones_like(views.host)
+        clean.ravel()[views.at] = 0
+        y, prior, kept = (sample(backend, a, 30_000) for a in (views.measured, views.host, clean))
+        y, prior = y[kept > 0], prior[kept > 0]
+        self.hardening = fit_host(y, prior) if linearise else HostHardening()
+        self.sums = float(y.sum()), float(self.hardening(y).sum())
+        """Of some clean rays, as measured and as linearised."""
+        self._coefficients = fit_metal(*self._sampled(views))
+
+    def lacking_in(self, pockets: Sequence[tuple[Array, Grid]]) -> Floats:
+        """The attenuation that the host image lacks in each of some masks in the scan's frame."""
+        views = self._project(self._fitted)
+        paths = [self._some(path.ravel()[views.at]) for path in self._paths(pockets, self._fitted)]
+        return fit_pockets(*self._sampled(views), paths)
+
+    def residual(self) -> Array:
+        """What the model leaves unexplained, with only its broad features where metal spoils it."""
+        xp = self._backend.xp
+        result = xp.empty(self._scan.projections.shape, np.float32)
+        for batch, views in self._batches():
+            left = views.measured - views.host
+            path, slope = sum(views.through.paths), views.through.slope
+            inside = left.ravel()[views.at] - metal_excess(views.through, self._coefficients)
+            weights = xp.ones_like(left)
+            weights.ravel()[views.at] = soft = ray_trust(path, slope, _BLURRED_UNITS * self._unit)
+            left.ravel()[views.at] = inside * soft
+            broad, weights = (blurred(a, 3, (1, 2)).ravel()[views.at] for a in (left, weights))
+            # Where no ray nearby can be trusted, the host image stands.
+            broad *= (1 + _DOUBT) / (weights + _DOUBT)
+            trust = ray_trust(path, slope, 0.7 * self._unit)
+            left.ravel()[views.at] = broad + trust * (inside - broad)
+            result[batch] = left
+        return result
+
+    def host_rays(self) -> tuple[Array, Array]:
+        """The line integrals of the host alone, and their weights."""
+        xp, scan = self._backend.xp, self._scan
+        rays = xp.empty(scan.projections.shape, np.float32)
+        weights = xp.ones_like(rays)
+        for batch, views in self._batches():
+            y, path = self.hardening(views.measured), sum(views.through.paths)
+            excess = y.ravel()[views.at] - views.through.host
+            # The outline is a little fat, and a ray that shows no excess did miss the metal. A void
+            # lowers the excess, so the rays that show it are the ones that are kept.
+            met = xp.minimum(2 * xp.maximum(excess, 0) / path + 0.1, 1)
+            y.ravel()[views.at] -= met * metal_excess(views.through, self._coefficients)
+            path *= met
+            slope = xp.minimum(views.through.slope, 2 * path)
+            weights[batch].ravel()[views.at] = ray_trust(path, slope, self._unit)
+            rays[batch] = y
+        noise = transmission_weights(self._backend, rays) if scan.weights is None else scan.weights
+        weights *= noise
+        return rays, weights
+
+    def _some(self, values: Array) -> Floats:
+        return sample(self._backend, values, _FITTED_RAYS)
+
+    def _sampled(self, views: _Views) -> tuple[MetalRays, Floats, Floats]:
+        """On the host: some rays through metal, their excess over the host image, and weights."""
+        rays, some = views.through, self._some
+        rays = MetalRays([some(path) for path in rays.paths], some(rays.host), some(rays.slope))
+        excess = self.hardening(some(views.measured.ravel()[views.at])) - rays.host
+        return rays, excess, ray_trust(sum(rays.paths), rays.slope, 7 * self._unit)
+
+    def _batches(self) -> Iterator[tuple[slice, _Views]]:
+        count, rows, cols = self._scan.projections.shape
+        # Each batch costs a pass over the volume, so a batch may grow with the volume.
+        rays = max(_BATCH_RAYS, self._images[0][0].size // 16)
+        return ((batch, self._project(batch)) for batch in even_slices(count, rays // rows // cols))
+
+    def _paths(self, images: Sequence[tuple[Array, Grid]], batch: slice) -> Iterator[Array]:
+        geometry = replace(self._scan.geometry, angles_deg=self._scan.geometry.angles_deg[batch])
+        for image, grid in images:
+            pair = self._backend.projector(geometry, grid)
+            yield pair.unpack(pair.forward(image))
+
+    def _project(self, batch: slice) -> _Views:
+        backend, xp = self._backend, self._backend.xp
+        host, *paths = self._paths(self._images, batch)
+        total = reduce(operator.add, paths).ravel()
+        at = xp.flatnonzero(total > 0.01 * self._unit)
+        down, across = (
+            total[xp.minimum(at + step, total.size - 1)] - total[xp.maximum(at - step, 0)]
+            for step in (host.shape[2], 1)
+        )
+        slope = xp.sqrt(down * down + across * across) / 2
+        through = MetalRays([path.ravel()[at] for path in paths], host.ravel()[at], slope)
+        return _Views(backend.asarray(self._scan.projections[batch]), host, at, through)

@@ -1,0 +1,1 @@
+"""Feldkamp, Davis and Kress's filtered back projection (FDK)."""

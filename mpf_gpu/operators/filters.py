@@ -1,0 +1,65 @@
+"""Boolean volumes. Shifted copies are many times quicker here than `ndimage`."""
+
+import numpy as np
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.core import Array, Grid, Pose
+from mpf_gpu.operators.resample import move
+
+Box = tuple[slice, slice, slice]
+
+
+def grown(mask: Array, voxels: int = 1, *, corners: bool = False) -> Array:
+    """The mask, grown through faces, or with `corners` as a cube. Numbers give a local maximum."""
+    for _ in range(voxels):
+        before, mask = mask, mask.copy()
+        for axis in range(mask.ndim):
+            source, ahead = (
+                a.swapaxes(0, axis) for a in (mask.copy() if corners else before, mask)
+            )
+            np.maximum(ahead[1:], source[:-1], out=ahead[1:])
+            np.maximum(ahead[:-1], source[1:], out=ahead[:-1])
+    return mask
+
+
+def shrunk(mask: Array, voxels: int = 1) -> Array:
+    """The mask, less its skin."""
+    return ~grown(~mask, voxels)
+
+
+def bounds(backend: Backend, mask: Array, margin: int = 0) -> Box | None:
+    """The smallest box that holds the mask and a margin, within the array; `None` if empty."""
+    box = []
+    for others in ((1, 2), (0, 2), (0, 1)):
+        filled = backend.to_host(mask.any(axis=others))
+        if not (at := np.flatnonzero(filled)).size:
+            return None
+        box.append(slice(max(int(at[0]) - margin, 0), min(int(at[-1]) + 1 + margin, len(filled))))
+    return box[0], box[1], box[2]
+
+
+def moved_share(backend: Backend, mask: Array, pose: Pose, grid: Grid, out_grid: Grid) -> Array:
+    """From 0 to 1, how far each voxel of `out_grid` lies in the moved mask."""
+    return move(backend, backend.asarray(mask), pose, grid, out_grid, 1)
+
+
+def blurred(array: Array, passes: int = 1, axes: tuple[int, ...] = (0, 1, 2)) -> Array:
+    """The mean of each three neighbours along each of `axes`, `passes` times. Edges repeat."""
+    for axis in axes * passes:
+        source = array.swapaxes(0, axis)
+        array = array.copy()
+        total = array.swapaxes(0, axis)
+        total[1:] += source[:-1]
+        total[:-1] += source[1:]
+        total[0] += source[0]
+        total[-1] += source[-1]
+    array *= 3.0 ** -(len(axes) * passes)
+    return array
+
+
+def halved(volume: Array) -> Array:
+    """The mean of each 2 x 2 x 2 voxels. A last odd plane is dropped."""
+    z, y, x = (n // 2 * 2 for n in volume.shape)
+    volume = volume[0:z:2] + volume[1:z:2]
+    volume = volume[:, 0:y:2] + volume[:, 1:y:2]
+    return (volume[:, :, 0:x:2] + volume[:, :, 1:x:2]) / 8

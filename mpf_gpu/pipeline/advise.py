@@ -1,0 +1,115 @@
+"""From a first scan, how to place the part for the next."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from mpf_gpu.backends import Backend, select_backend
+from mpf_gpu.core import Array, Floats, Grid, Pose, Scan, silent
+from mpf_gpu.core.checks import of_type
+from mpf_gpu.core.options import Settings
+from mpf_gpu.inspection.next_pose import NextAxis, best_axis
+from mpf_gpu.methods.initial import Problem, first_look
+from mpf_gpu.methods.layout import lay_out
+from mpf_gpu.methods.ray_mpf.method import first_metal, metal_settings
+from mpf_gpu.methods.ray_mpf.start import streak_free_start
+from mpf_gpu.operators.binning import bin_projections
+from mpf_gpu.operators.filters import blurred, grown
+from mpf_gpu.pipeline.stages import prepare_scans
+from mpf_gpu.runtime.local import Crew
+from mpf_gpu.runtime.loop import Solver
+
+_WIDEST_PX, _PROBES = 200, 1500
+
+
+@dataclass(frozen=True, kw_only=True)
+class Advice:
+    """The next pose.
+
+    Attributes:
+        instructions: What to do at the machine.
+        pose: From the common frame to the next scan's, if the instructions are followed exactly.
+        coverage_now: From 0 to 1, the mean confidence over the host with this scan alone.
+        coverage_expected: The same, with both scans.
+    """
+
+    instructions: str
+    pose: Pose
+    coverage_now: float
+    coverage_expected: float
+
+
+def advise(scan: Scan, *, device: str = "auto") -> Advice:
+    """The orientation for a second scan that best covers what the metal hides in this one."""
+    backend = select_backend(device, of_type("scan", scan, Scan).projections)
+    with backend.active():
+        (ready,) = prepare_scans(backend, [scan])
+        found = _next_axis(backend, ready)
+    best = found or NextAxis(np.array([1.0, 0, 0]), 1.0, 1.0)
+    x, y, z = best.axis.tolist()
+    tilt = math.acos(min(z, 1))
+    turn = Rotation.from_rotvec(tilt * np.array([y, -x, 0]) / (math.hypot(x, y) or 1))
+    # Tipping the top towards the source stands upright what leaned away from the source.
+    leaning = math.degrees(math.atan2(-x, y))
+    view = int(np.abs((ready.geometry.angles_deg - leaning + 180) % 360 - 180).argmin())
+    opening = "" if found else "No metal was found, so a second pose would only lower the noise. "
+    return Advice(
+        instructions=opening + _in_words(ready, view, leaning, math.degrees(tilt), scan),
+        pose=Pose(turn) @ (scan.pose or Pose()),
+        coverage_now=best.coverage_now,
+        coverage_expected=best.coverage_expected,
+    )
+
+
+def _in_words(ready: Scan, view: int, leaning: float, tilt: float, given: Scan) -> str:
+    stage = f"{given.geometry.angles_deg[view]:z.0f} degrees, as for image {view + 1}"
+    if abs((ready.geometry.angles_deg[view] - leaning + 180) % 360 - 180) > 10:
+        # A short scan has no image from there. Calibration may have reversed the angles.
+        same = np.array_equal(ready.geometry.angles_deg, given.geometry.angles_deg)
+        stage = f"{(leaning if same else -leaning) % 360:.0f} degrees"
+    return (
+        f"Leave the part as it was scanned, and turn the stage to {stage}. Then tip the part by "
+        f"{tilt:.0f} degrees, so that its top (+z, the end in the volume's last slices) leans "
+        "towards the source. Fix it like that, centred on the stage, and scan again. Within 10 "
+        "degrees is close enough, and you need not note the angle."
+    )
+
+
+def _next_axis(backend: Backend, scan: Scan) -> NextAxis | None:
+    views, *panel = scan.geometry.projections_shape
+    factor = math.ceil(max(panel) / _WIDEST_PX)
+    projections, geometry = bin_projections(
+        backend, scan.projections, scan.geometry, factor, max(views // _WIDEST_PX, 1)
+    )
+    scans = [replace(scan, projections=projections, geometry=geometry, weights=None)]
+    layout = lay_out(backend, scans, [Pose()], None)
+    problem = Problem(backend, scans, layout, silent, Solver(Crew(backend), None, silent))
+    look = first_look(problem)
+    settings = metal_settings(Settings(), look)
+    if (found := first_metal(problem, look, settings)) is None:
+        return None
+    weights, first, metal = found
+    start = streak_free_start(problem, look, first, metal, weights, settings.number("tau_metal"))
+    inserts = start.metal.share > 0.3
+    probes = _points(backend, (start.image > look.host / 2) & ~grown(inserts, 2), layout.common)
+    if not len(probes):
+        return None
+    probes = np.random.default_rng(0).permutation(probes)[:_PROBES]
+    faces = _faces(backend.to_host(blurred(start.image, 2)), look.host)
+    metal_mm = _points(backend, inserts, layout.common)
+    return best_axis(metal_mm, 1.5 * layout.common.voxel_mm, probes, faces)
+
+
+def _faces(image: Floats, host: float) -> Floats:
+    slopes = np.stack([np.gradient(image, axis=k) for k in (2, 1, 0)], axis=-1).reshape(-1, 3)
+    steepness = np.linalg.norm(slopes, axis=1)
+    steep = np.flatnonzero(steepness >= min(0.15 * host, steepness.max()))
+    some = np.random.default_rng(0).permutation(steep)[:_PROBES]
+    return np.asarray(slopes[some] / (steepness[some, None] + 1e-30), np.float64)
+
+
+def _points(backend: Backend, mask: Array, grid: Grid) -> Floats:
+    indices = np.argwhere(backend.to_host(mask))[:, ::-1]
+    return np.asarray(grid.origin_mm + grid.voxel_mm * indices, np.float64)

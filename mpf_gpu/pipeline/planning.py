@@ -1,0 +1,74 @@
+"""Plan a run from its scans, on disk or in memory."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mpf_gpu.core import Grid, InputError, Scan, silent
+from mpf_gpu.core.arrays import is_on_card
+from mpf_gpu.core.cone_beam import binned
+from mpf_gpu.core.messages import collect_messages
+from mpf_gpu.core.options import Settings
+from mpf_gpu.core.resources import Resources
+from mpf_gpu.io.info import JobInfo, ScanInfo
+from mpf_gpu.io.reading import read_scan
+from mpf_gpu.runtime.plan import Plan
+from mpf_gpu.runtime.sizes import Extent, extent_in_memory
+
+
+def plan_job(job: JobInfo, settings: Settings, resources: Resources, card_free: int | None) -> Plan:
+    """The plan for scans on disk. It reads four images of each."""
+    return Plan(
+        [binned(scan.geometry, scan.binning) for scan in job.scans],
+        [extent_on_disk(scan) for scan in job.scans],
+        job.grid,
+        settings,
+        resources,
+        held=memory.resident_bytes(),
+        unread=True,
+        free=memory.free_bytes(),
+        card_free=card_free,
+        binning=max(scan.binning for scan in job.scans),
+    )
+
+
+def plan_scans(
+    scans: Sequence[Scan],
+    grid: Grid | None,
+    settings: Settings,
+    resources: Resources,
+    card_free: int | None,
+) -> Plan:
+    """The plan for scans in memory. It looks at them only if their size could matter."""
+    if card_free is not None:
+        card_free += sum(s.projections.nbytes for s in scans if is_on_card(s.projections))
+    plan = Plan(
+        [scan.geometry for scan in scans],
+        (),
+        grid,
+        settings,
+        resources,
+        held=memory.resident_bytes(),
+        unread=False,
+        free=memory.free_bytes(),
+        card_free=card_free,
+        binning=max(scan.binning for scan in scans),
+    )
+    if plan.is_roomy() and plan.refusal() is None:
+        return plan
+    return replace(plan, extents=[extent_in_memory(scan) for scan in scans])
+
+
+def extent_on_disk(info: ScanInfo) -> Extent | None:
+    """From four of a scan's images; `None` if they cannot be read or show nothing."""
+    if info.missing:
+        return None
+    picks, geometry = _square_views(info.geometry)
+    images = replace(info.images, views=tuple(info.images.views[k] for k in picks))
+    few = replace(info, geometry=geometry, images=images, binning=_binning(geometry))
+    # What is wrong with a scan is told when it is read in full.
+    with collect_messages(muted=True):
+        try:
+            scan = read_scan(few, info.name, silent)
+        except InputError:
+            return None
+    return _extent(scan.projections, scan.geometry)

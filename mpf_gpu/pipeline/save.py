@@ -1,0 +1,68 @@
+"""A result as a folder: the volume, its record and its report."""
+
+import json
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from mpf_gpu.backends.selection import placed_like
+from mpf_gpu.core import InputError, Scan
+from mpf_gpu.core.result import Result
+from mpf_gpu.io.writers.folder import staged_output
+from mpf_gpu.io.writers.record import record_of
+from mpf_gpu.io.writers.volumes import write_nrrd, write_tiff
+from mpf_gpu.pipeline.stages import scan_list
+from mpf_gpu.report.display import look_at
+from mpf_gpu.report.page import write_page
+from mpf_gpu.report.picture import before_and_after
+
+_WRITERS = {"tif": write_tiff, "nrrd": write_nrrd}
+
+
+def save_result(
+    result: Result,
+    scans: Scan | Iterable[Scan],
+    out: str | os.PathLike[str],
+    *,
+    format: str = "tif",
+    overwrite: bool = False,
+) -> None:
+    """Write the folder that `mpf-gpu fuse` writes. It appears whole or not at all.
+
+    Args:
+        result: From `reconstruct`.
+        scans: Those that were given to `reconstruct`, for their names and their binning.
+        out: The folder.
+        format: Of the volumes, "tif" or "nrrd".
+        overwrite: Whether to replace an earlier result.
+    """
+    scans = scan_list(scans)
+    if format not in _WRITERS:
+        raise InputError(f'format must be "tif" or "nrrd", not {format!r}.')
+    if len(scans) != len(result.poses):
+        raise InputError(
+            f"The result is of {len(result.poses)} scans, not {len(scans)}. Pass the same scans "
+            "as to reconstruct."
+        )
+    result = _on_host(result)
+    record = record_of(result, scans)
+    with staged_output(Path(out), overwrite) as folder:
+        for name, volume in (("volume", result.volume), ("confidence", result.confidence)):
+            if volume is not None:
+                _WRITERS[format](folder / f"{name}.{format}", volume, result.grid)
+        (folder / "result.json").write_text(json.dumps(record, indent=2, allow_nan=False) + "\n")
+        look = look_at(result)
+        picture = before_and_after(result, look)
+        (folder / "before-after.png").write_bytes(picture)
+        write_page(folder / "report.html", result, record, look, picture)
+
+
+def _on_host(result: Result) -> Result:
+    host = result.preview_unseen
+    return replace(
+        result,
+        volume=placed_like(result.volume, host),
+        pixel_weights=placed_like(result.pixel_weights, host),
+        confidence=placed_like(result.confidence, host),
+    )

@@ -1,0 +1,117 @@
+"""Pixel weights for volumes that were reconstructed elsewhere."""
+
+from collections.abc import Sequence
+
+from mpf_gpu.backends import Backend, select_backend
+from mpf_gpu.backends.selection import placed_like
+from mpf_gpu.core import Array, ConeBeam, Grid, InputError, Pose
+from mpf_gpu.core.checks import of_type
+from mpf_gpu.core.cone_beam import check_source_is_outside
+from mpf_gpu.core.options import Settings
+from mpf_gpu.fusion.pixel_weights import distortion_weights, say_of_poses, weighted_sum
+from mpf_gpu.fusion.scan_grid import Frame, own_grid
+from mpf_gpu.methods.mpf import weight_settings
+from mpf_gpu.operators.arrays import to_device
+from mpf_gpu.operators.derotation import upright_geometry
+from mpf_gpu.segmentation.levels import host_level
+
+
+def pixel_weights(
+    volume: Array,
+    geometries: Sequence[ConeBeam],
+    poses: Sequence[Pose],
+    grid: Grid,
+    *,
+    alpha: float | None = None,
+    tau_metal: float | None = None,
+    tau_object: float | None = None,
+    epsilon: float | None = None,
+    device: str = "auto",
+) -> Array:
+    """`[scan, z, y, x]`: each pose's say in each voxel, which is less where metal distorts it.
+
+    `volume` is a first reconstruction on `grid`, in the common frame. The settings are those of
+    `reconstruct`.
+    """
+    settings = Settings(alpha=alpha, tau_metal=tau_metal, tau_object=tau_object, epsilon=epsilon)
+    geometries, poses = _checked(geometries, poses, grid)
+    backend = select_backend(device, volume)
+    with backend.active():
+        first = to_device(backend, "volume", volume, grid.shape)
+        return placed_like(_weights(backend, first, geometries, poses, grid, settings), volume)
+
+
+def fuse_volumes(
+    volumes: Sequence[Array],
+    geometries: Sequence[ConeBeam],
+    poses: Sequence[Pose],
+    grid: Grid,
+    *,
+    alpha: float | None = None,
+    tau_metal: float | None = None,
+    tau_object: float | None = None,
+    epsilon: float | None = None,
+    device: str = "auto",
+) -> Array:
+    """The pixel-weighted average of finished volumes, on `grid` in the common frame.
+
+    Each volume lies on `grid` in its own scan's frame. The settings are those of `reconstruct`.
+    """
+    settings = Settings(alpha=alpha, tau_metal=tau_metal, tau_object=tau_object, epsilon=epsilon)
+    geometries, poses = _checked(geometries, poses, grid)
+    if len(volumes) != len(poses):
+        raise InputError(f"There are {len(volumes)} volumes for {len(poses)} poses.")
+    backend = select_backend(device, *volumes)
+    with backend.active():
+        frames = [Frame(pose, grid, grid) for pose in poses]
+        moved = [
+            frame.to_common(backend, to_device(backend, f"volume {k + 1}", volumes[k], grid.shape))
+            for k, frame in enumerate(frames)
+        ]
+        # A volume says nothing of the corners that the turn takes off its grid.
+        ones = backend.xp.ones_like(moved[0])
+        held = backend.xp.stack([frame.to_common(backend, ones, 1) > 0.99 for frame in frames])
+        first = weighted_sum(moved, say_of_poses(backend, geometries, frames, held))
+        weights = _weights(backend, first, geometries, poses, grid, settings, held)
+        return placed_like(weighted_sum(moved, weights), volumes[0])
+
+
+def _weights(
+    backend: Backend,
+    volume: Array,
+    geometries: list[ConeBeam],
+    poses: list[Pose],
+    grid: Grid,
+    settings: Settings,
+    held: Array = 1,
+) -> Array:
+    host = host_level(backend, volume, grid.voxel_mm)
+    if host <= 0:
+        raise InputError("The volume shows no material: none of its values is above zero.")
+    settings = weight_settings(backend, settings, volume, host)
+    frames = [Frame(pose, grid, own_grid(pose, grid)) for pose in poses]
+    metal, solid = (volume > settings.number(name) for name in ("tau_metal", "tau_object"))
+    alpha = settings.number("alpha")
+    weights = distortion_weights(backend, metal, solid, geometries, frames, alpha, settings.epsilon)
+    return say_of_poses(backend, geometries, frames, weights * held)
+
+
+def _checked(
+    geometries: Sequence[ConeBeam], poses: Sequence[Pose], grid: Grid
+) -> tuple[list[ConeBeam], list[Pose]]:
+    of_type("grid", grid, Grid)
+    if not (isinstance(geometries, Sequence) and isinstance(poses, Sequence)):
+        raise InputError("geometries and poses must be lists, with one entry for each scan.")
+    if len(geometries) != len(poses) or not poses:
+        raise InputError(
+            f"There are {len(geometries)} geometries and {len(poses)} poses. Give one of each for "
+            "each scan."
+        )
+    for k, geometry in enumerate(geometries):
+        check_source_is_outside(of_type(f"geometry {k + 1}", geometry, ConeBeam), grid)
+    # As in a job, the first scan's pose is the identity unless it is given.
+    given = [poses[0] or Pose(), *poses[1:]]
+    return (
+        [upright_geometry(geometry) for geometry in geometries],
+        [of_type(f"pose {k + 1}", pose, Pose) for k, pose in enumerate(given)],
+    )

@@ -1,0 +1,47 @@
+"""Give two looks the same blind spots.
+
+A circular scan misses the frequencies near its axis, so it smears and tilts the faces that lie
+almost level, and its streaks gather there too. With both scans' cones of frequencies taken out of
+both volumes, what is left was measured by both.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+
+from mpf_gpu.core import Floats
+from mpf_gpu.registration.coarse import Look
+from mpf_gpu.registration.field import Field
+
+# In cycles a voxel. Slower shading stays, so that levels keep their meaning.
+_SHADING = 0.03
+# In widths of the cone: the filter eases from nothing to everything, since a cliff would ring.
+_SHUT, _OPEN = 0.5, 2.2
+_PLANES_AT_ONCE = 16
+
+
+def alike(fixed: Look, moving: Look, move: Floats) -> tuple[Look, Look]:
+    """Both looks without either's blind cone."""
+    z = np.array([0.0, 0.0, 1.0])
+    return (
+        _without(fixed, [(z, fixed.cone), (move[2, :3], moving.cone)]),
+        _without(moving, [(z, moving.cone), (move[:, 2], fixed.cone)]),
+    )
+
+
+def _without(look: Look, cones: list[tuple[Floats, float]]) -> Look:
+    grid, spectrum = look.value.grid, fft.rfftn(look.value.values)
+    kz, ky = (fft.fftfreq(n).astype(np.float32) for n in grid.shape[:2])
+    kx = fft.rfftfreq(grid.shape[2]).astype(np.float32)
+    for start in range(0, len(kz), _PLANES_AT_ONCE):
+        planes = slice(start, start + _PLANES_AT_ONCE)
+        z, y = kz[planes, None, None], ky[:, None]
+        square = z * z + (y * y + kx * kx + np.float32(1e-12))
+        quick = square / (square + np.float32(_SHADING**2))
+        for axis, cone in cones:
+            ax, ay, az = axis.tolist()
+            sine = np.sqrt(np.maximum(1 - np.square(az * z + (ay * y + ax * kx)) / square, 0))
+            blind = np.clip((_OPEN * cone - sine) / ((_OPEN - _SHUT) * cone), 0, 1)
+            spectrum[planes] *= 1 - blind * blind * (3 - 2 * blind) * quick
+    return replace(look, value=Field(fft.irfftn(spectrum, grid.shape, overwrite_x=True), grid))

@@ -1,0 +1,168 @@
+"""What the search works on: a look, made small, with its metal dimmed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from mpf_gpu.core import Floats
+from mpf_gpu.operators.filters import grown, halved
+from mpf_gpu.registration.coarse import Look
+from mpf_gpu.registration.field import (
+    Field,
+    Singles,
+    blurred,
+    chained,
+    coarser,
+    drawn,
+    moved,
+    turning,
+)
+
+_POINTS_AT_ONCE = 30_000
+_LANDMARKS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """An image at one scale, and from 0 to 1 how far each voxel is to be trusted."""
+
+    image: Field
+    trust: Field
+
+
+class Sketch:
+    """A look at a half and a quarter of its size.
+
+    Attributes:
+        outline: The part's rough shape, which draws a pose in from afar.
+        detail: Its edges and small features, free of slow shading.
+        material: From 0 in the air to 1 in the part.
+        centre, axes, volume_mm3: Of the material. The axes are the columns of a rotation.
+        is_blank: Whether there is nothing to go by.
+        landmarks, signs: The clearest blobs and corners, `[xyz, n]`, and 1 if bright or -1 if dark.
+    """
+
+    def __init__(self, look: Look) -> None:
+        grid, seen = look.seen.grid, look.seen.values
+        shown = dimmed(halved(look.value.values))
+        near = blurred(shown)
+        band = near - blurred(near, 3)
+        # Dense things throw the streaks, but are never lost in them.
+        doubt = look.doubt.values / np.maximum(halved(look.value.values), 1)
+        trust = seen * blurred(seen) ** 4 / (1 + np.square(doubt / np.float32(1.2)))
+        self.detail = Layer(Field(band, grid), Field(trust, grid))
+        rough = coarser(grid)
+        self.outline = Layer(
+            Field(blurred(halved(shown), 2), rough), Field(blurred(halved(seen)) ** 4, rough)
+        )
+        material = np.clip(2 * near - 0.5, 0, 1) * seen
+        offsets = np.flatnonzero(material)
+        points, mass = self.detail.image.points(offsets), material.ravel()[offsets]
+        self.volume_mm3 = float(mass.sum()) * grid.voxel_mm**3
+        self.material = Field(material, grid)
+        self.centre, self.axes = moments(points, mass)
+        self.is_blank = offsets.size < 8 or not all(
+            (layer.image.steepness() * layer.trust.values).any()
+            for layer in (self.outline, self.detail)
+        )
+        self.landmarks, self.signs = _landmarks(self.detail, doubt)
+
+
+def dimmed(values: Singles) -> Singles:
+    """Linear from air to the host, then slow, and level once it is surely metal."""
+    result = np.log(np.clip(values, 1, 6))
+    result *= np.float32(0.7)
+    result += np.clip(values, 0, 1)
+    return result
+
+
+def moments(points: Singles, mass: Singles) -> tuple[Floats, Floats]:
+    """The centre of mass, and the principal axes as the columns of a rotation."""
+    shares = mass.astype(np.float64) / max(float(mass.sum()), 1e-30)
+    centre = (points * shares).sum(axis=1)
+    arms = points - centre[:, None]
+    axes = np.linalg.eigh(np.einsum("in,jn->ij", arms * shares, arms))[1]
+    return centre, axes * np.sign(np.linalg.det(axes))
+
+
+class Probe:
+    """Points of one layer, which many moves at once lay on another."""
+
+    def __init__(
+        self, layer: Layer, count: int, centre: Floats, marks: Singles | None = None
+    ) -> None:
+        image = layer.image
+        steepness = image.steepness()
+        worth = np.square(steepness) * layer.trust.values
+        offsets = drawn(worth, count)
+        if marks is not None and marks.size:
+            # On a round body, all the grip is in a few small features.
+            near = np.zeros(worth.shape, bool)
+            near.ravel()[image.offsets(marks)] = True
+            offsets = np.concatenate([offsets, drawn(worth * grown(near, 2), count // 3)])
+        self.points, self.values = image.points(offsets), image.values.ravel()[offsets]
+        self.centre, self.voxel_mm = centre, image.grid.voxel_mm
+        arms, slopes = self.points - centre[:, None], image.slopes(offsets)
+        self.radius_mm = float(np.sqrt(np.square(arms).sum() / max(offsets.size, 1))) or 1.0
+        rows = np.vstack([np.cross(arms / self.radius_mm, slopes, axis=0), slopes])
+        self.jacobian = rows.astype(np.float32)
+        self.products = (self.jacobian[:, None] * self.jacobian).reshape(36, -1)
+        self.outlier = np.float32(np.median(steepness.ravel()[offsets]) if offsets.size else 1)
+
+    def descend(self, other: Layer, moves: Floats, steps: int, late: bool = False) -> Floats:
+        """Robust Gauss-Newton steps, with the Jacobian of this side, which never changes."""
+        batches = np.array_split(moves, len(moves) * len(self.values) // _POINTS_AT_ONCE + 1)
+        for k, batch in enumerate(batches):
+            for _ in range(steps):
+                batch = self._step(other, batch, late)
+            batches[k] = batch
+        return np.concatenate(batches)
+
+    def misfit(self, other: Layer, moves: Floats) -> Floats:
+        """From 0 to 1. What the other scan did not see counts as half wrong."""
+        there = moved(moves, self.points)
+        wrong = np.square((other.image.at(there) - self.values) / self.outlier)
+        wrong = 0.5 + other.trust.near(there) * (wrong / (1 + wrong) - 0.5)
+        return np.asarray(wrong.mean(axis=-1), np.float64)
+
+    def _step(self, other: Layer, moves: Floats, late: bool) -> Floats:
+        there = moved(moves, self.points)
+        residual = other.image.at(there) - self.values
+        # Near the end, what does not fit is a fixture, and must lose its pull.
+        spread = 1 + np.square(residual / (self.outlier * (1 if late else 2)))
+        weights = other.trust.near(there) / (np.square(spread) if late else spread)
+        curvature = np.einsum("cn,kn->ck", weights, self.products).reshape(-1, 6, 6)
+        damping = (1e-4 if late else 1e-3) * np.trace(curvature, axis1=1, axis2=2)[
+            :, None, None
+        ] + 1e-20
+        pull = np.einsum("cn,kn->ck", weights * residual, self.jacobian)
+        step = -np.linalg.solve(curvature + damping * np.eye(6), pull[..., None])[..., 0]
+        step /= np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / (2 * self.voxel_mm), 1)
+        turns = Rotation.from_rotvec(step[:, :3] / self.radius_mm).as_matrix()
+        return chained(moves, turning(turns, self.centre, self.centre + step[:, 3:]))
+
+
+def _landmarks(layer: Layer, doubt: Singles) -> tuple[Singles, Singles]:
+    """Peaks and pits, ranked by their weakest curvature, which no ridge or streak has."""
+    image = layer.image
+    band = image.values
+    size = np.abs(band)
+    peaks = (size >= grown(size, corners=True)) & (size > 0.02) & (layer.trust.values > 0)
+    inner = np.zeros_like(peaks)
+    inner[1:-1, 1:-1, 1:-1] = True
+    offsets = np.flatnonzero(peaks & inner)
+    flat, (_, rows, cols) = band.ravel(), band.shape
+    signs, steps = np.sign(flat[offsets]), np.array([1, cols, rows * cols])
+    at = offsets[:, None, None]
+    both, across = steps[:, None] + steps, steps[:, None] - steps
+    np.fill_diagonal(both, steps)
+    hessian = flat[at + both] + flat[at - both] - flat[at + across] - flat[at - across]
+    hessian *= (0.25 + 0.75 * np.eye(3)) * -signs[:, None, None]
+    weakest = np.linalg.eigvalsh(hessian)[:, 0]
+    clarity = weakest * layer.trust.values.ravel()[offsets] / (0.2 + doubt.ravel()[offsets])
+    best = np.argsort(-clarity, kind="stable")[:_LANDMARKS]
+    best = best[weakest[best] > 0.003]
+    pull = image.slopes(offsets[best]).T * signs[best, None] * image.grid.voxel_mm
+    shift = np.clip(np.linalg.solve(hessian[best], pull[..., None])[..., 0], -1, 1)
+    return image.points(offsets[best]) + shift.T * np.float32(image.grid.voxel_mm), signs[best]

@@ -1,0 +1,258 @@
+"""A crew of Dask workers. Each scan's agent stays on one, and the denoiser's slabs go to all."""
+
+import itertools
+import math
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import mpf_gpu
+from mpf_gpu.backends import Backend
+from mpf_gpu.backends.bm4d import TILE
+from mpf_gpu.backends.cpu import CpuBackend
+from mpf_gpu.backends.slabs import Denoised, bm4d_in_slabs
+from mpf_gpu.core import Array, DeviceError, InputError
+from mpf_gpu.runtime import worker
+from mpf_gpu.runtime.local import Crew, StatefulAgent, WorkerLostError
+
+PATIENCE_S = 300.0
+"""How long to wait while the cluster has no worker at all."""
+_POLL_S = 1.0
+# A connection may break this long before the scheduler has noticed that the worker is gone.
+_NOTICE_S = 5.0
+_MOST_LOSSES = 20
+_CONNECT_S = 15
+
+
+@contextmanager
+def connected(address: str) -> Iterator[Any]:
+    """A client of the scheduler at `address`."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask. Run pip install "mpf-gpu[dask]".') from None
+    try:
+        client = Client(address, timeout=_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address!r} ({error}). Give the address that "
+            "`dask scheduler` printed, such as tcp://node1:8786."
+        ) from None
+    with client:
+        yield client
+
+
+def own_device(device: str, client: Any) -> str:
+    """The device of this process. Beside a cluster's cards, it need not have one itself."""
+    return "auto" if client is not None and str(device).startswith("cuda") else device
+
+
+def _check_client(client: object) -> None:
+    if not hasattr(client, "scatter") or getattr(client, "asynchronous", True):
+        raise InputError(f"client must be a blocking dask.distributed.Client, not {client!r:.80}.")
+    if getattr(client, "status", None) != "running":
+        raise InputError("The Dask client is closed. Connect a new one.")
+
+
+class Cluster(Crew):
+    """The workers of `client`, each on the `device` that it finds. `backend` holds host arrays."""
+
+    may_lose_workers = True
+
+    def __init__(self, backend: Backend, client: Any, device: str, needs: worker.Needs) -> None:
+        super().__init__(backend)
+        _check_client(client)
+        self.denoising = _SpreadDenoiser(self)
+        self._client, self._device, self._needs = client, device, needs
+        self._shift: _Shift | None = None
+        self._losses = 0
+        self._check_workers()
+
+    def _check_workers(self) -> None:
+        """Before the long work, see that there are workers, and that each can do its part."""
+        shift = self.shift
+        try:
+            with suppress(WorkerLostError):
+                for address in shift.addresses:
+                    shift.result(shift.submit(address, worker.check, mpf_gpu.__version__))
+        finally:
+            self.dismiss()
+
+    @property
+    def shift(self) -> "_Shift":
+        """The workers at hand when this attempt at a solve began."""
+        if self._shift is None:
+            self._shift = _Shift(self._client, self._device, self._needs)
+        return self._shift
+
+    def hire(self, make: Callable[..., StatefulAgent], *arguments: Any) -> StatefulAgent:
+        shift = self.shift
+        address, name = next(shift.turns), _key("agent")
+        made = shift.submit(address, worker.hire, name, make, *arguments)
+        return _RemoteAgent(shift, address, name, made)
+
+    def each(self, call: Callable[..., Any], *arguments: Iterable[Any]) -> Iterable[Any]:
+        """The threads only wait for the workers, so each call has its own."""
+        calls = list(zip(*arguments, strict=True))
+        pool = ThreadPoolExecutor(len(calls))
+        try:
+            yield from pool.map(lambda given: call(*given), calls)
+        finally:
+            pool.shutdown(wait=False)
+
+    def dismiss(self) -> None:
+        shift, self._shift = self._shift, None
+        if shift is not None:
+            shift.end()
+            self._losses += shift.lost
+        if self._losses > _MOST_LOSSES:
+            raise DeviceError(
+                f"Dask workers were lost {self._losses} times. Look in their logs: a worker that "
+                "passes its --memory-limit is killed."
+            )
+
+
+class _Shift:
+    """Tasks pinned to workers. Once one of those is lost, every wait ends in `WorkerLostError`."""
+
+    def __init__(self, client: Any, device: str, needs: worker.Needs) -> None:
+        self._client, self._ended, self.lost = client, threading.Event(), False
+        began = time.monotonic()
+        while not (addresses := self._alive()):
+            if time.monotonic() - began > PATIENCE_S:
+                raise DeviceError(
+                    f"The Dask scheduler has had no worker for {PATIENCE_S:.0f} s. Start some with "
+                    "`dask worker ADDRESS`, and go on with --resume."
+                )
+            time.sleep(_POLL_S / 5)
+        self.addresses, self.turns = sorted(addresses), itertools.cycle(sorted(addresses))
+        self._posts = {at: worker.Post(_key("post"), at, device, needs) for at in addresses}
+        self._held: dict[str, Any] = {}
+        self._lock = threading.Lock()
+
+    def submit(self, address: str, task: Callable[..., Any], *arguments: Any) -> Any:
+        """Start `task(post, *arguments)` on that worker."""
+        with self._watching():
+            with self._lock:
+                if address not in self._held:
+                    post = self._posts[address]
+                    self._held[address] = self._send(address, post.key, post)
+            # Were the arguments a part of the task, the scheduler would keep them for good.
+            parcel = self._send(address, _key("parcel"), worker.Parcel(task, arguments))
+            return self._client.submit(
+                worker.run, self._held[address], parcel, workers=[address], pure=False
+            )
+
+    def result(self, future: Any) -> Any:
+        """Wait for a task."""
+        with self._watching():
+            while not self._ended.is_set():
+                with suppress(TimeoutError):
+                    future.exception(timeout=_POLL_S)
+                    return future.result()
+                self._check_workers()
+            raise CancelledError
+
+    def end(self) -> None:
+        """Stop waiting, and have the workers that are left free their agents."""
+        self._ended.set()
+        with suppress(Exception), self._lock:  # The scheduler may be what has failed.
+            from distributed import fire_and_forget
+
+            for address in self._alive().intersection(self._held):
+                parcel = worker.Parcel(worker.leave, ())
+                leaving = partial(worker.run, self._posts[address], parcel)
+                fire_and_forget(self._client.submit(leaving, workers=[address], pure=False))
+            self._held.clear()
+
+    def _send(self, address: str, key: str, value: object) -> Any:
+        self._check_workers()
+        return self._client.scatter({key: value}, workers=[address], timeout=_NOTICE_S)[key]
+
+    @contextmanager
+    def _watching(self) -> Iterator[None]:
+        """Tell a failure that comes of a lost worker from any other."""
+        try:
+            yield
+        except WorkerLostError:
+            self.lost = True
+            raise
+        except (InputError, DeviceError):
+            raise
+        except Exception as error:
+            for _ in range(round(_NOTICE_S / _POLL_S)):
+                self._check_workers()
+                if self._ended.wait(_POLL_S):
+                    break
+            raise DeviceError(f"A task on the Dask cluster failed: {error!r}") from error
+
+    def _check_workers(self) -> None:
+        if gone := set(self.addresses) - self._alive():
+            self.lost = True
+            raise WorkerLostError(f"The Dask worker at {min(gone)} was lost.")
+
+    def _alive(self) -> set[str]:
+        try:
+            return set(self._client.nthreads())
+        except (OSError, AttributeError, RuntimeError) as error:
+            raise DeviceError(
+                f"The Dask scheduler was lost ({error}). Start it again, and go on with --resume."
+            ) from error
+
+
+def _key(kind: str) -> str:
+    return f"mpf-gpu-{kind}-{uuid.uuid4().hex}"
+
+
+@dataclass
+class _RemoteAgent:
+    shift: _Shift
+    address: str
+    name: str
+    made: Any
+
+    def __call__(self, volume: Array) -> Array:
+        return self._ask(worker.call, volume)
+
+    def state(self) -> dict[str, Array]:
+        return dict(self._ask(worker.state))
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self._ask(worker.restore, state)
+
+    def _ask(self, task: Callable[..., Any], *arguments: Any) -> Any:
+        if self.made is not None:
+            self.made = self.shift.result(self.made)
+        return self.shift.result(self.shift.submit(self.address, task, self.name, *arguments))
+
+
+class _SpreadDenoiser(CpuBackend):
+    """Gives each worker one slab. The matches come back, so that no worker keeps any state."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        super().__init__()
+        self._cluster = cluster
+
+    def bm4d(
+        self,
+        volume: Array,
+        sigma: float,
+        search: int,
+        matches: Array | None = None,
+        keep_matches: bool = False,
+    ) -> Denoised:
+        shift = self._cluster.shift
+        planes = TILE * math.ceil(len(volume) / (TILE * len(shift.addresses)))
+
+        def denoise_each(slabs: Iterable[Any]) -> Iterable[Denoised]:
+            # From the last worker backwards, since the first ones have the scans.
+            pairs = zip(slabs, reversed(shift.addresses), strict=False)
+            return map(shift.result, [shift.submit(at, worker.denoise, slab) for slab, at in pairs])
+
+        return bm4d_in_slabs(denoise_each, planes, (volume, sigma, search, matches, keep_matches))

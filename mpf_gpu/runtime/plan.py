@@ -1,0 +1,181 @@
+"""Before any long work: what a run needs, whether it fits, and if not, what would."""
+
+import shutil
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from mpf_gpu.backends.cpu import CpuBackend, memory
+from mpf_gpu.core import ConeBeam, Grid, InputError
+from mpf_gpu.core.cone_beam import binned, pixel_at_axis_mm
+from mpf_gpu.core.grid import coarsened
+from mpf_gpu.core.options import Settings
+from mpf_gpu.core.resources import Resources, existing, size_text
+from mpf_gpu.runtime.checkpoints import checkpoints_in
+from mpf_gpu.runtime.sizes import Extent, Sizes, sizes_of
+
+# A card cannot spill once the run is under way, and its pool and its textures take some more.
+_CARD_MARGIN = 1.3
+# The budget is watched wherever a part that filled the field of view would come this near to it.
+_WATCHED_SHARE = 0.5
+_MOST_COARSENING = 64
+# What cannot be spilled, and slack for the pages that come in before any are handed back.
+_LEAST_ROOM = 180e6
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """All sizes are in bytes.
+
+    Attributes:
+        extents: The part in each scan. With none, it is taken to fill the field of view.
+        held: What the process holds already.
+        unread: Whether the projections are still to come on top of that.
+        free: The host's free memory.
+        card_free: The card's; `None` on the CPU.
+        binning: The scans' present `--bin`.
+    """
+
+    geometries: Sequence[ConeBeam]
+    extents: Sequence[Extent | None]
+    grid: Grid | None
+    settings: Settings
+    resources: Resources
+    held: int
+    unread: bool
+    free: int
+    card_free: int | None
+    binning: int
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        """Those of the run's arrays."""
+        return sizes_of(self.geometries, self.grid, self.extents)
+
+    @property
+    def budget(self) -> int:
+        """The most that the process may hold: as asked, but no more than there is."""
+        return min(self.resources.memory or 2**62, self.held + int(0.95 * self.free))
+
+    @property
+    def card_bytes(self) -> float:
+        """What a card needs to hold the whole run."""
+        working = needs.working_bytes(self.sizes, self.settings.method)
+        return _CARD_MARGIN * (working + sum(self.sizes.projections))
+
+    @property
+    def streamed(self) -> bool:
+        """Whether there is a card that gets its work in pieces, with the arrays on the host."""
+        if self.card_free is None:
+            return False
+        return self.resources.client is not None or self.card_bytes > self.card_free
+
+    @property
+    def host_bytes(self) -> float:
+        """The process's peak, if nothing is spilled."""
+        sizes, method = self.sizes, self.settings.method
+        if self.card_free is not None and not self.streamed:
+            working = (len(sizes.own) + 2) * sizes.result
+        else:
+            working = needs.working_bytes(sizes, method, self.resources.client is None)
+        return self.held + needs.FIXED_BYTES + self.unread * sum(sizes.projections) + working
+
+    @property
+    def peak_bytes(self) -> float:
+        """The process's peak under the budget."""
+        return min(self.host_bytes, memory.spilling_begins(self.budget))
+
+    @property
+    def spill_bytes(self) -> float:
+        """About what goes to disk: the excess, and the room that is kept for spilled pages."""
+        if self.host_bytes <= self.peak_bytes:
+            return 0.0
+        return self.host_bytes - (self.peak_bytes + self.held) / 2
+
+    @property
+    def output_bytes(self) -> float:
+        """A checkpoint beside the one that it replaces; or later, the result beside the last."""
+        sizes, at_once = self.sizes, min((self.settings.iterations or 3) - 1, 2)
+        checkpoints = at_once * needs.checkpoint_bytes(sizes, self.settings.method)
+        return sizes.common + max(checkpoints, 2 * sizes.result)
+
+    @property
+    def seconds(self) -> float:
+        """Roughly, on this machine's CPU."""
+        return needs.core_seconds(self.sizes, self.settings) / CpuBackend().threads
+
+    @cached_property
+    def spill_folder(self) -> Path:
+        """Where spilled arrays go."""
+        return self.resources.spill_folder()
+
+    def refusal(self) -> str | None:
+        """Why the run cannot be done, and what would fit; `None` if it can."""
+        if (lack := self._lack()) is None:
+            return None
+        for factor in range(2, _MOST_COARSENING):
+            if (coarser := self._coarser(factor))._lack() is None:
+                return f"{lack} {coarser._flags()} would fit."
+        return f"{lack} That is too little for any --bin or grid."
+
+    def followed(self) -> AbstractContextManager[None]:
+        """Refuse what cannot fit, and keep to the budget inside `with`."""
+        if memory.spilled_bytes() is not None:
+            return nullcontext()  # The caller follows a plan that began before the reading.
+        if refusal := self.refusal():
+            raise InputError(refusal)
+        if replace(self, extents=()).is_roomy() and self.is_roomy():
+            return nullcontext()
+        return memory.within_budget(self.budget, self.spill_folder)
+
+    def is_roomy(self) -> bool:
+        """Whether the run is far from every limit of memory."""
+        return self.host_bytes < _WATCHED_SHARE * self.budget and not self.streamed
+
+    def _lack(self) -> str | None:
+        least = self.held + _LEAST_ROOM + needs.least_bytes(self.sizes)
+        if self.budget < least:
+            has = "--memory allows" if self.budget == self.resources.memory else "this machine has"
+            return (
+                f"The run needs {size_text(least)} of memory even if it spills to disk, with the "
+                f"process's own {size_text(self.held)}, and {has} {size_text(self.budget)}."
+            )
+        if self.card_free is not None and self.card_free < (
+            least := needs.least_on_card(self.sizes)
+        ):
+            return (
+                f"The run needs {size_text(least)} on the GPU even in pieces, and it has "
+                f"{size_text(self.card_free)} free."
+            )
+        return self._lack_of_disk()
+
+    def _lack_of_disk(self) -> str | None:
+        wanted = [(self.spill_folder, self.spill_bytes)] if self.spill_bytes else []
+        if (folder := self.resources.checkpoints) is not None:
+            earlier = sum(path.stat().st_size for path in checkpoints_in(folder))
+            wanted.append((existing(folder), self.output_bytes - earlier))
+        for place, _ in wanted:
+            total = sum(size for at, size in wanted if at.stat().st_dev == place.stat().st_dev)
+            if total > (free := shutil.disk_usage(place).free):
+                return (
+                    f"The run needs {size_text(total)} on the disk of {place}, which has "
+                    f"{size_text(free)} free. Make room, or use another disk."
+                )
+        return None
+
+    def _coarser(self, factor: int) -> "Plan":
+        """With voxels `factor` times as wide, and pixels binned as far as those allow."""
+        grid = self.grid and coarsened(self.grid, factor)
+        if grid is not None:
+            factor = min(factor, round(grid.voxel_mm / min(map(pixel_at_axis_mm, self.geometries))))
+        factor = max(min(factor, *(min(g.detector_shape) // 2 for g in self.geometries)), 1)
+        geometries = [binned(geometry, factor) for geometry in self.geometries]
+        return replace(self, geometries=geometries, grid=grid, binning=self.binning * factor)
+
+    def _flags(self) -> str:
+        if self.grid is None:
+            return f"--bin {self.binning}"
+        grid = f"shape {list(self.grid.shape)} and voxel_mm {self.grid.voxel_mm:.6g}"
+        return f"--bin {self.binning} with a grid of {grid}"

@@ -1,0 +1,124 @@
+"""How large a run's arrays will be, before the scans are read.
+
+The work is done on boxes around the part. A glance at a few views tells how large those are.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from statistics import fmean
+
+import numpy as np
+
+from mpf_gpu.backends.cpu import CpuBackend
+from mpf_gpu.core import Array, ConeBeam, Grid, Scan
+from mpf_gpu.core.cone_beam import centre_px, pixel_at_axis_mm
+from mpf_gpu.operators.binning import bin_projections
+from mpf_gpu.segmentation.hull import clear_level, coarsening
+
+_GLANCE_PIXELS = 128
+# The work's boxes are this much wider than the part, in voxels of the hull.
+_MARGIN = 3.8
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The part in one scan: the sides of its box, and the shares of rows and columns in shadow."""
+
+    sides_mm: tuple[float, float, float]
+    shaded: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """In bytes. Each tuple has an entry a scan.
+
+    Attributes:
+        levelled: The copies that turn rolled panels upright.
+        shadows: The projections, cropped to the part's shadow.
+        own: A volume on the scan's own grid.
+        common: One on the grid that the agents share.
+        result: One on the result's grid.
+    """
+
+    views: tuple[int, ...]
+    projections: tuple[float, ...]
+    levelled: float
+    shadows: tuple[float, ...]
+    own: tuple[float, ...]
+    common: float
+    result: float
+
+
+def sizes_of(
+    geometries: Sequence[ConeBeam], grid: Grid | None, extents: Sequence[Extent | None] = ()
+) -> Sizes:
+    """Where a scan has no extent, the part is taken to fill its field of view."""
+    voxel_mm = grid.voxel_mm if grid else min(map(pixel_at_axis_mm, geometries))
+    pairs = zip(geometries, extents or [None] * len(geometries), strict=True)
+    boxes_mm3, shares = zip(*(_with_margins(*pair) for pair in pairs), strict=True)
+    projections = tuple(4.0 * math.prod(geometry.projections_shape) for geometry in geometries)
+    own = tuple(4 * box / voxel_mm**3 for box in boxes_mm3)
+    # A roll that is still to be found may or may not be one that matters.
+    rolled = [0.5 if g.roll_deg is None else bool(g.roll_deg) for g in geometries]
+    return Sizes(
+        views=tuple(len(geometry.angles_deg) for geometry in geometries),
+        projections=projections,
+        levelled=sum(size * share for size, share in zip(projections, rolled, strict=True)),
+        shadows=tuple(size * share for size, share in zip(projections, shares, strict=True)),
+        own=own,
+        common=own[0],
+        result=4.0 * grid.size if grid else own[0],
+    )
+
+
+def extent_in_memory(scan: Scan) -> Extent | None:
+    """From four of a scan's views; `None` if they show nothing."""
+    backend, (picks, geometry) = CpuBackend(), _square_views(scan.geometry)
+    views = np.nan_to_num([backend.asarray(scan.projections[k]) for k in picks], posinf=0, neginf=0)
+    return _extent(*bin_projections(backend, views, geometry, _binning(geometry)))
+
+
+def _square_views(geometry: ConeBeam) -> tuple[list[int], ConeBeam]:
+    """Those nearest to 0, 90, 180 and 270 degrees, which show the box's sides."""
+    off = (geometry.angles_deg - 90 * np.arange(4)[:, None] + 180) % 360 - 180
+    picks = np.abs(off).argmin(axis=1).tolist()
+    return picks, replace(geometry, angles_deg=geometry.angles_deg[picks])
+
+
+def _binning(geometry: ConeBeam) -> int:
+    shape = geometry.detector_shape
+    return max(min(math.ceil(max(shape) / _GLANCE_PIXELS), min(shape) // 2), 1)
+
+
+def _extent(views: Array, geometry: ConeBeam) -> Extent | None:
+    """The shadow's width and height do not depend on the axis, which is not yet calibrated."""
+    (rows, cols), col = geometry.detector_shape, centre_px(geometry)[1]
+    shaded = views > clear_level(CpuBackend(), views)
+    # A lone pixel is noise.
+    down, across = (shaded.sum(axis=axis) > 1 for axis in (2, 1))
+    if not (down.any(axis=1) & across.any(axis=1)).all():
+        return None
+    widths, heights, reach = [], [], 0.0
+    for in_rows, in_cols in zip(down, across, strict=True):
+        first, last = np.flatnonzero(in_cols)[[0, -1]]
+        side = max(col - first, last - col) + 0.5
+        # A shadow that leaves the panel on one side is taken to be whole on the other.
+        widths.append(2 * side if in_cols[0] != in_cols[-1] else last - first + 1)
+        heights.append(np.ptp(np.flatnonzero(in_rows)) + 1)
+        reach = max(reach, side)
+    pixel, x, y = pixel_at_axis_mm(geometry), fmean(widths[::2]), fmean(widths[1::2])
+    # The part's near side is magnified more than the axis, unless the panel cuts its shadow off.
+    near = min(min(x, y) / 2 * pixel / geometry.source_object_mm, 0.5)
+    z = min(heights) * (1 if min(heights) == rows else 1 - near)
+    return Extent((x * pixel, y * pixel, float(z * pixel)), (max(heights) / rows, 2 * reach / cols))
+
+
+def _with_margins(geometry: ConeBeam, extent: Extent | None) -> tuple[float, float]:
+    """The volume in mm³ of the work's box, and the share of the panel that it may shade."""
+    shape, col, pixel = geometry.detector_shape, centre_px(geometry)[1], pixel_at_axis_mm(geometry)
+    if extent is None:
+        return shape[0] * (2 * max(col + 0.5, shape[1] - 0.5 - col)) ** 2 * pixel**3, 1.0
+    margin = _MARGIN * coarsening(geometry)
+    shares = (min(share + 3 * margin / n, 1) for share, n in zip(extent.shaded, shape, strict=True))
+    return math.prod(side + margin * pixel for side in extent.sides_mm), math.prod(shares)

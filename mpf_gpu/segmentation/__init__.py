@@ -1,0 +1,1 @@
+"""Attenuation levels, metal, and the voxels that may hold material."""
