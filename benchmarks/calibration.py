@@ -18,7 +18,7 @@ from mpf_gpu import simulate as sim
 from mpf_gpu.backends import select_backend
 from mpf_gpu.calibration.axis import calibrate
 from mpf_gpu.core.messages import collect_messages
-from mpf_gpu.correction.bad_pixels import mend_bad_pixels
+from mpf_gpu.correction.bad_pixels import correct_bad_pixels
 from mpf_gpu.correction.checks import check_scan
 from mpf_gpu.correction.rings import remove_rings
 from tests.parts import random_part, random_pose
@@ -73,14 +73,14 @@ def outcome(scan: mpf.Scan) -> tuple[float, float, bool, bool, float]:
         found = calibrate(backend, scan.projections, unsaid)
     alarm = bool(messages.warnings) or remove_rings(backend, scan.projections, found)[1]
     negated = replace(unsaid, angles_deg=-true.angles_deg)
-    mended = calibrate(backend, scan.projections, negated, hints={"sense"})
+    corrected = calibrate(backend, scan.projections, negated, hints={"sense"})
     pattern = np.random.default_rng(0).normal(0, 0.02, true.detector_shape).astype(np.float32)
     left = remove_rings(backend, scan.projections + pattern, found)[0][0] - scan.projections[0]
     return (
         abs(found.centre_px[1] - true.centre_px[1]),
         abs(found.roll_deg - true.roll_deg),
         alarm,
-        np.array_equal(mended.angles_deg, true.angles_deg),
+        np.array_equal(corrected.angles_deg, true.angles_deg),
         np.diff(left).std() / np.diff(pattern).std(),
     )
 
@@ -121,7 +121,7 @@ def print_cost(scan: mpf.Scan) -> None:
 
     def prepare() -> float:
         start = time.process_time()
-        check_scan(backend, mend_bad_pixels(backend, projections, "scan"), unsaid, "scan")
+        check_scan(backend, correct_bad_pixels(backend, projections, "scan"), unsaid, "scan")
         remove_rings(backend, projections, calibrate(backend, projections, unsaid))
         return time.process_time() - start
 

@@ -16,7 +16,7 @@ from PIL import Image
 import mpf_gpu as mpf
 from benchmarks.fuse_process import fuse
 from mpf_gpu import simulate as sim
-from mpf_gpu.core.cone_beam import binned
+from mpf_gpu.core.cone_beam import bin_geometry
 from mpf_gpu.simulate.scanner import transmission
 
 AIR_COUNTS, MOST_BYTES = 40_000, 20e9
@@ -42,7 +42,7 @@ SCANS = (
 def write_views(path: Path, geometry: mpf.ConeBeam, pose: mpf.Pose) -> None:
     """Rays are traced to a panel a quarter as fine, which is enlarged before the noise is added."""
     rng, (rows, cols) = np.random.default_rng(0), geometry.detector_shape
-    coarse = transmission(PART, binned(geometry, 4), pose, scatter=0.01, fine=1)
+    coarse = transmission(PART, bin_geometry(geometry, 4), pose, scatter=0.01, fine=1)
     views = np.lib.format.open_memmap(path, "w+", np.uint16, geometry.projections_shape)
     for view, seen in zip(views, coarse, strict=True):
         counts = AIR_COUNTS * np.asarray(Image.fromarray(seen).resize((cols, rows), Image.BILINEAR))

@@ -13,7 +13,7 @@ from pathlib import Path
 import tifffile
 
 from benchmarks.fuse_process import fuse
-from mpf_gpu.core.cone_beam import binned
+from mpf_gpu.core.cone_beam import bin_geometry
 from mpf_gpu.core.resources import Resources
 from mpf_gpu.io import describe
 
@@ -23,7 +23,7 @@ def main() -> bool:
     parser.add_argument("job", type=Path)
     parser.add_argument("--memory", nargs="*", default=[])
     args, flags = parser.parse_known_args()
-    geometries = [binned(scan.geometry, scan.binning) for scan in describe(args.job).scans]
+    geometries = [bin_geometry(scan.geometry, scan.binning) for scan in describe(args.job).scans]
     projections = sum(4 * math.prod(geometry.projections_shape) for geometry in geometries)
     with tempfile.TemporaryDirectory() as folder:
         free, held = Path(folder, "free", "volume.tif"), Path(folder, "held", "volume.tif")

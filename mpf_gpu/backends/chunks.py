@@ -9,7 +9,7 @@ from mpf_gpu.backends.protocol import Backend
 
 # On the host a piece should stay in the cache; on a card it should be worth a launch.
 _HOST_ELEMENTS = 1 << 16
-_CARD_ELEMENTS = 1 << 23
+_GPU_ELEMENTS = 1 << 23
 
 
 def even_slices(count: int, most: int) -> Iterator[slice]:
@@ -21,5 +21,5 @@ def even_slices(count: int, most: int) -> Iterator[slice]:
 
 def small_slices(backend: Backend, shape: tuple[int, ...]) -> Iterator[slice]:
     """Slices of the first axis, sized for a chain of element-wise steps on this device."""
-    elements = _HOST_ELEMENTS if backend.xp is np else _CARD_ELEMENTS
+    elements = _HOST_ELEMENTS if backend.xp is np else _GPU_ELEMENTS
     return even_slices(shape[0], elements // math.prod(shape[1:]))

@@ -33,12 +33,12 @@ def take_inventory() -> tuple[list[Finding], list[str]]:
     cpu, memory = CpuBackend(), psutil.virtual_memory().total / 1e9
     threads = f"{cpu.threads} thread{'s' * (cpu.threads > 1)}"
     packages = ", ".join(f"{name} {_version(*held)}" for name, held in _CUDA_PACKAGES.items())
-    cards, usable = _cards()
+    gpus, usable = _gpus()
     findings = [
         Finding("Python", f"{platform.python_version()} on {platform.system()}"),
         Finding("Libraries", f"NumPy {_version('numpy')}, SciPy {_version('scipy')}"),
         Finding("CPU", f"{platform.machine()}, {cpu.isa} kernels, {threads}, {memory:.0f} GB"),
-        *cards,
+        *gpus,
         Finding("Extra cuda", packages),
         Finding("Extra dask", f"distributed {_version('distributed')}"),
         Finding("Extra bm4d", f"bm4d {_version('bm4d')}"),
@@ -46,9 +46,9 @@ def take_inventory() -> tuple[list[Finding], list[str]]:
     return findings, ["cpu", *usable]
 
 
-def _cards() -> tuple[list[Finding], list[str]]:
+def _gpus() -> tuple[list[Finding], list[str]]:
     try:
-        count = probe.card_count()
+        count = probe.gpu_count()
     except DeviceError as error:
         advice = _sentence(error)
         if not probe.has_driver() and probe.missing_packages():
@@ -58,7 +58,7 @@ def _cards() -> tuple[list[Finding], list[str]]:
     for index in range(count):
         name = f"cuda:{index}"
         try:
-            findings.append(Finding(name, probe.card_name(probe.usable_card(index))))
+            findings.append(Finding(name, probe.gpu_name(probe.usable_gpu(index))))
             usable.append(name)
         except DeviceError as error:
             findings.append(Finding(name, "cannot be used", _sentence(error)))

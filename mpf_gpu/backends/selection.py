@@ -5,7 +5,7 @@ import re
 from mpf_gpu.backends.cuda import probe
 from mpf_gpu.backends.protocol import Backend
 from mpf_gpu.core import Array, DeviceError, InputError
-from mpf_gpu.core.arrays import is_on_card
+from mpf_gpu.core.arrays import is_on_gpu
 
 
 def select_backend(device: str = "auto", *arrays: Array) -> Backend:
@@ -13,29 +13,29 @@ def select_backend(device: str = "auto", *arrays: Array) -> Backend:
 
     "auto" takes the CPU where no card is usable; "cuda" then raises a `DeviceError`.
     """
-    card, _ = _choose(device, arrays)
-    if card is None:
+    gpu, _ = _choose(device, arrays)
+    if gpu is None:
         from mpf_gpu.backends.cpu import CpuBackend
 
         return CpuBackend()
     from mpf_gpu.backends.cuda.backend import CudaBackend
 
-    return CudaBackend(card)
+    return CudaBackend(gpu)
 
 
 def describe_choice(device: str = "auto", *arrays: Array) -> str:
     """In one line, which device `select_backend` takes, and why."""
-    card, reason = _choose(device, arrays)
-    return f"cpu, {reason}" if card is None else f"cuda:{card} ({probe.card_name(card)})"
+    gpu, reason = _choose(device, arrays)
+    return f"cpu, {reason}" if gpu is None else f"cuda:{gpu} ({probe.gpu_name(gpu)})"
 
 
-def placed_like(array: Array, given: Array) -> Array:
+def place_like(array: Array, given: Array) -> Array:
     """`array`, from any device, where the caller's `given` lies: in NumPy, or on that very card."""
-    if not is_on_card(given):
-        return array.get() if is_on_card(array) else array
+    if not is_on_gpu(given):
+        return array.get() if is_on_gpu(array) else array
     import cupy
 
-    with cupy.cuda.Device(_card_of(given)):
+    with cupy.cuda.Device(_gpu_of(given)):
         return cupy.asarray(array)
 
 
@@ -50,16 +50,16 @@ def _choose(device: str, arrays: tuple[Array, ...]) -> tuple[int | None, str]:
         )
     if device == "cpu":
         return None, "as asked"
-    held = (_card_of(array) for array in arrays if is_on_card(array))
+    held = (_gpu_of(array) for array in arrays if is_on_gpu(array))
     try:
-        return probe.usable_card(int(asked[1]) if asked[1] else next(held, None)), ""
+        return probe.usable_gpu(int(asked[1]) if asked[1] else next(held, None)), ""
     except DeviceError as error:
         if device == "auto":
             return None, f"since no GPU can be used: {error}"
         raise DeviceError(f'Device "{device}" cannot be used: {error}') from error
 
 
-def _card_of(array: Array) -> int:
+def _gpu_of(array: Array) -> int:
     try:
         return int(array.device.id)
     except AttributeError:

@@ -74,7 +74,7 @@ def _slab_matches(matches: Array | None, read: slice, depth: int, search: int) -
     return own
 
 
-def denoised_slab(backend: Backend, slab: Slab) -> Denoised:
+def denoise_slab(backend: Backend, slab: Slab) -> Denoised:
     """`backend.bm4d`, from the host and back to it."""
     volume, sigma, search, matches, keep_matches = slab
     known = None if matches is None else backend.xp.asarray(matches)

@@ -10,33 +10,33 @@ from mpf_gpu.backends.bm4d import TILE
 from mpf_gpu.backends.chunks import even_slices
 from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.backends.protocol import Backend, ProjectorPair
-from mpf_gpu.backends.slabs import Denoised, bm4d_in_slabs, denoised_slab
+from mpf_gpu.backends.slabs import Denoised, bm4d_in_slabs, denoise_slab
 from mpf_gpu.core import Array, ConeBeam, Grid, Scan
-from mpf_gpu.core.grid import cropped
-from mpf_gpu.core.projected_extent import cropped_to_shadow
+from mpf_gpu.core.grid import crop_grid
+from mpf_gpu.core.projected_extent import crop_to_projected_extent
 
 # A slab and a batch of views each lie on the card up to four times: as given, in the projector's
 # layout, and in its texture.
-_PIECES_ON_CARD = 10
+_PIECES_ON_GPU = 10
 
 
-def fitted_backend(backend: Backend, needed_bytes: float) -> Backend:
+def fit_backend(backend: Backend, needed_bytes: float) -> Backend:
     """`backend`, or if it is a card with less than `needed_bytes` free, one that streams to it."""
     free = backend.free_bytes()
     return backend if free is None or needed_bytes <= free else StreamedBackend(backend)
 
 
 class StreamedBackend(CpuBackend):
-    """Arrays lie on the host. The projectors and the denoiser run on `card`, in pieces."""
+    """Arrays lie on the host. The projectors and the denoiser run on `gpu`, in pieces."""
 
-    def __init__(self, card: Backend) -> None:
+    def __init__(self, gpu: Backend) -> None:
         super().__init__()
-        self.card, self.name = card, card.name
-        self.piece_elements = (card.free_bytes() or 0) // (4 * _PIECES_ON_CARD)
+        self.gpu, self.name = gpu, gpu.name
+        self.piece_elements = (gpu.free_bytes() or 0) // (4 * _PIECES_ON_GPU)
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        with super().active(), self.card.active():
+        with super().active(), self.gpu.active():
             yield
 
     def projector(
@@ -55,7 +55,7 @@ class StreamedBackend(CpuBackend):
         # Here a slab is there only about twice, but with a halo on each side.
         planes = 2 * self.piece_elements // volume[0].size - 2 * TILE
         return bm4d_in_slabs(
-            lambda slabs: (denoised_slab(self.card, slab) for slab in slabs),
+            lambda slabs: (denoise_slab(self.gpu, slab) for slab in slabs),
             planes,
             (volume, sigma, search, matches, keep_matches),
         )
@@ -76,21 +76,21 @@ class _StreamedPair:
     unpack = pack
 
     def forward(self, volume: Array) -> Array:
-        card, sinogram = self.host.card, np.zeros(self.geometry.projections_shape, np.float32)
+        gpu, sinogram = self.host.gpu, np.zeros(self.geometry.projections_shape, np.float32)
         for planes in self._slabs():
-            slab = card.asarray(volume[planes])
+            slab = gpu.asarray(volume[planes])
             for pair, rays in self._batches(planes, sinogram):
-                rays += card.to_host(pair.unpack(pair.forward(slab)))
+                rays += gpu.to_host(pair.unpack(pair.forward(slab)))
         return sinogram
 
     def back(self, sinogram: Array, onto: Array | None = None) -> Array:
-        card = self.host.card
+        gpu = self.host.gpu
         volume = np.zeros(self.grid.shape, np.float32) if onto is None else onto
         for planes in self._slabs():
-            slab = card.xp.zeros(volume[planes].shape, np.float32)
+            slab = gpu.xp.zeros(volume[planes].shape, np.float32)
             for pair, rays in self._batches(planes, sinogram):
-                slab = pair.back(pair.pack(card.asarray(rays)), slab)
-            volume[planes] += card.to_host(slab)
+                slab = pair.back(pair.pack(gpu.asarray(rays)), slab)
+            volume[planes] += gpu.to_host(slab)
         return volume
 
     def _slabs(self) -> Iterator[slice]:
@@ -99,13 +99,13 @@ class _StreamedPair:
 
     def _batches(self, planes: slice, sinogram: Array) -> Iterator[tuple[ProjectorPair, Array]]:
         """The card's pair for a slab and some views, and the part of `sinogram` that it shades."""
-        card, (_, rows, cols) = self.host.card, self.grid.shape
-        grid = cropped(self.grid, (planes, slice(0, rows), slice(0, cols)))
-        support = None if self.support is None else card.xp.asarray(self.support[planes])
+        gpu, (_, rows, cols) = self.host.gpu, self.grid.shape
+        grid = crop_grid(self.grid, (planes, slice(0, rows), slice(0, cols)))
+        support = None if self.support is None else gpu.xp.asarray(self.support[planes])
         scan = Scan(sinogram, self.geometry)
         if not self.geometry.roll_deg:
-            scan = cropped_to_shadow(self.host, scan, grid, np.ones((1, rows, cols), bool))
+            scan = crop_to_projected_extent(self.host, scan, grid, np.ones((1, rows, cols), bool))
         geometry, rays = scan.geometry, scan.projections
         for views in even_slices(len(rays), self.host.piece_elements // rays[0].size):
             some = replace(geometry, angles_deg=geometry.angles_deg[views])
-            yield card.projector(some, grid, support), rays[views]
+            yield gpu.projector(some, grid, support), rays[views]

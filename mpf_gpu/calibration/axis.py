@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.calibration.opposite_rays import opposite_views, spun_view, thumbnails
+from mpf_gpu.calibration.opposite_rays import mean_projection, opposite_views, thumbnails
 from mpf_gpu.calibration.symmetry import WIDEST_ROLL_DEG, Axis, Fit, Pairs, across, locate, mirrored
 from mpf_gpu.core import Array, ConeBeam, warn
 from mpf_gpu.core.cone_beam import centre_px
@@ -18,7 +18,7 @@ _VIEWS = 256
 _SPUN_PX, _PAIRED_PX, _SENSE_PX = 400, 256, 100
 _PAIRS = 6
 _FEWEST_PX = 12
-_ALIKE = 0.5
+_MIN_CORRELATION = 0.5
 # A roll that moves no pixel further than this is not worth the blur of resampling.
 _STRAIGHT_PX = 0.06
 # How many times less misfit the other sense must leave. A short scan has few rays to judge by.
@@ -37,11 +37,11 @@ class _Roll:
 
 @dataclass(frozen=True)
 class _Finding:
-    """The axis, from the assumed central ray. `likeness` is 0 where the fit means nothing."""
+    """The axis, from the assumed central ray. `correlation` is 0 where the fit means nothing."""
 
     shift_px: float
     roll_deg: float
-    likeness: float
+    correlation: float
     wrong_sense: bool = False
 
 
@@ -69,19 +69,19 @@ def calibrate(
         examine = _on_full_scan if orbit_of(geometry.angles_deg).closed else _on_short_scan
         roll = _Roll(roll_deg - turned, is_given=not find_roll)
         found = examine(backend, projections, replace(geometry, roll_deg=turned), roll)
-    if found.likeness < _ALIKE:
+    if found.correlation < _MIN_CORRELATION:
         if find_col or find_roll:
             _warn_of_no_axis(name)
         return geometry
     if found.wrong_sense:
-        geometry = _with_sense_doubted(geometry, "sense" in hints, name)
+        geometry = _report_wrong_sense(geometry, "sense" in hints, name)
     if find_roll:
         geometry = replace(geometry, roll_deg=turned + found.roll_deg)
     if find_col:
         (row, col), angle = centre_px(geometry), math.radians(turned)
         centre = (row - found.shift_px * math.sin(angle), col + found.shift_px * math.cos(angle))
         return replace(geometry, centre_px=centre)
-    if found.likeness > 0.9 and abs(found.shift_px) > 1.5:
+    if found.correlation > 0.9 and abs(found.shift_px) > 1.5:
         warn(
             f"{name}: the projections put the axis {abs(found.shift_px):.1f} pixels (after any "
             "binning) from centre_px, which was kept. If edges come out doubled, leave centre_px "
@@ -94,12 +94,12 @@ def _on_full_scan(
     backend: Backend, projections: Array, geometry: ConeBeam, roll: _Roll
 ) -> _Finding:
     factor = _factor(geometry, _SPUN_PX)
-    spun, coarse = spun_view(backend, projections, geometry, factor, _VIEWS)
-    found = _find(spun, coarse, factor, roll)
-    if found.likeness < 0.97:
-        on_side = locate(spun.transposed(), centre_px(coarse)[1])
-        if 5 * (1 - on_side.likeness) < 1 - found.likeness:
-            return replace(found, likeness=0.0)
+    mean, coarse = mean_projection(backend, projections, geometry, factor, _VIEWS)
+    found = _find(mean, coarse, factor, roll)
+    if found.correlation < 0.97:
+        on_side = locate(mean.transposed(), centre_px(coarse)[1])
+        if 5 * (1 - on_side.correlation) < 1 - found.correlation:
+            return replace(found, correlation=0.0)
     factor = _factor(geometry, _SENSE_PX)
     views, coarse = thumbnails(backend, projections, geometry, factor, _VIEWS // 2)
     row, col = centre_px(coarse)
@@ -126,7 +126,9 @@ def _on_short_scan(
         if given > _misfit(senses[1], rival.axis):
             other = _find(senses[1], coarse, factor, roll)
             axis = Axis(row, col + other.shift_px / factor, other.roll_deg)
-            if other.likeness > _ALIKE and given > _CLEARLY_SHORT * _misfit(senses[1], axis):
+            if other.correlation > _MIN_CORRELATION and given > _CLEARLY_SHORT * _misfit(
+                senses[1], axis
+            ):
                 return replace(other, wrong_sense=True)
     return found
 
@@ -139,7 +141,7 @@ def _factor(geometry: ConeBeam, width_px: int) -> int:
 def _find(pairs: Pairs, coarse: ConeBeam, factor: int, roll: _Roll) -> _Finding:
     fit = _fit(pairs, coarse, factor, roll)
     shift_px = (fit.axis.col - centre_px(coarse)[1]) * factor
-    return _Finding(shift_px, fit.axis.roll_deg, fit.likeness if fit.col_error < 0.25 else 0.0)
+    return _Finding(shift_px, fit.axis.roll_deg, fit.correlation if fit.col_error < 0.25 else 0.0)
 
 
 def _fit(pairs: Pairs, coarse: ConeBeam, factor: int, roll: _Roll) -> Fit:
@@ -167,7 +169,7 @@ def _misfit(pairs: Pairs, axis: Axis, *, closed: bool = False) -> float:
     return _NO_MISFIT + (float((weights * misfit**2).sum()) / detail if detail else 0.0)
 
 
-def _with_sense_doubted(geometry: ConeBeam, may_change: bool, name: str) -> ConeBeam:
+def _report_wrong_sense(geometry: ConeBeam, may_change: bool, name: str) -> ConeBeam:
     if may_change:
         warn(
             f"{name}: the other sense of rotation fits the projections better than that of the "

@@ -10,11 +10,11 @@ from mpf_gpu.backends.chunks import small_slices
 from mpf_gpu.calibration.symmetry import Pairs
 from mpf_gpu.core import Array, ConeBeam
 from mpf_gpu.operators.binning import bin_projections, mean_view
-from mpf_gpu.operators.derotation import upright
+from mpf_gpu.operators.derotation import derotate
 from mpf_gpu.operators.orbit import fan_deg, orbit_of, spread_views
 
 
-def spun_view(
+def mean_projection(
     backend: Backend, projections: Array, geometry: ConeBeam, factor: int, most: int
 ) -> tuple[Pairs, ConeBeam]:
     """The mean of up to `most` views, binned and upright, and its geometry.
@@ -42,8 +42,8 @@ def thumbnails(
         block, coarse = bin_projections(backend, block, coarse, factor)
         pieces.append(block)
     coarse = replace(coarse, angles_deg=geometry.angles_deg[views])
-    small, level = upright(backend, backend.xp.concatenate(pieces), coarse, 1)
-    return backend.to_host(small), level
+    small, derotated = derotate(backend, backend.xp.concatenate(pieces), coarse, 1)
+    return backend.to_host(small), derotated
 
 
 def opposite_views(views: Array, geometry: ConeBeam, sense: int, most: int) -> Pairs:

@@ -46,8 +46,8 @@ class Pairs:
         """From sharp images."""
         if measured is None:
             measured = np.ones_like(images[:, :, 0])
-        blurred = ndimage.gaussian_filter(images, _BLUR_PX, mode="nearest", truncate=3, axes=(2, 3))
-        return cls(blurred, _inner(measured), parallax)
+        smooth = ndimage.gaussian_filter(images, _BLUR_PX, mode="nearest", truncate=3, axes=(2, 3))
+        return cls(smooth, _inner(measured), parallax)
 
     def transposed(self) -> "Pairs":
         """With rows for columns, where every column holds data."""
@@ -68,7 +68,7 @@ class Fit:
     axis: Axis
     col_error: float
     roll_error: float
-    likeness: float
+    correlation: float
 
 
 def locate(pairs: Pairs, row: float, roll_deg: float | None = None) -> Fit:
@@ -122,7 +122,7 @@ def _refine(pairs: Pairs, axis: Axis, hold_roll: bool) -> Fit:
         shift, rise = across(both), _along(both)
         turn = np.float32(np.pi / 180) * (v * shift - u * rise - _along(first + second))
         drift = rise * (pairs.parallax * v)
-        weights = seen * _trust(misfit, both, drift)
+        weights = seen * _inverse_variance(misfit, both, drift)
         jacobian = np.stack([shift, turn][free])
         weighted = jacobian * weights
         if pairs.parallax:
@@ -130,10 +130,10 @@ def _refine(pairs: Pairs, axis: Axis, hold_roll: bool) -> Fit:
         normal = np.einsum("aijk,bijk->ab", weighted, jacobian).astype(np.float64)
         if not np.linalg.det(normal) > 1e-9 * np.abs(np.diag(normal)).prod():
             return Fit(axis, math.inf, math.inf, 0.0)
-        pulls = np.linalg.solve(normal, _tile_sums(weighted * misfit))
-        step[free] = -pulls.sum(axis=1)
+        gradients = np.linalg.solve(normal, _tile_sums(weighted * misfit))
+        step[free] = -gradients.sum(axis=1)
         # A lone side meets each of its pixels twice.
-        errors[free] = np.sqrt((pulls**2).sum(axis=1) * 2 / len(pairs.images))
+        errors[free] = np.sqrt((gradients**2).sum(axis=1) * 2 / len(pairs.images))
         moved_px = abs(step[0]) + abs(step[1]) * px_per_deg
         step /= max(moved_px / 2, 1)
         axis = Axis(axis.row, float(axis.col + step[0]), float(axis.roll_deg + step[1]))
@@ -204,7 +204,7 @@ def _along(images: Array) -> Array:
     return across(images.swapaxes(1, 2)).swapaxes(1, 2) / 2
 
 
-def _trust(misfit: Array, both: Array, drift: Array) -> Array:
+def _inverse_variance(misfit: Array, both: Array, drift: Array) -> Array:
     """One over the variance that each place's misfit is expected to have; 0 on mere noise."""
     unlike, alike, shifted = _local(np.stack([misfit, both, drift]) ** 2)
     tiny = 1e-7 * alike.mean() + 1e-30

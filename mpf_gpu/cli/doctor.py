@@ -2,26 +2,26 @@
 
 from itertools import groupby
 
-from mpf_gpu.cli.terminal import say, say_rows
+from mpf_gpu.cli.terminal import print_line, print_rows
 from mpf_gpu.pipeline.doctor import Check, examine
 
 
 def run_doctor() -> bool:
     """Print the examination, and tell whether every self-test passed."""
     examination = examine()
-    say("Found", "bold")
-    say_rows((finding.name, finding.found) for finding in examination.findings)
+    print_line("Found", "bold")
+    print_rows((finding.name, finding.found) for finding in examination.findings)
     if advice := [(f.name, f.advice) for f in examination.findings if f.advice]:
-        say("\nAdvice", "bold")
-        say_rows(advice)
+        print_line("\nAdvice", "bold")
+        print_rows(advice)
     for device, checks in groupby(examination.checks, lambda check: check.device):
-        say(f"\nSelf-test on {device}", "bold")
-        say_rows((check.name, _outcome(check)) for check in checks)
-    say(f"\n--device auto takes {examination.choice}")
+        print_line(f"\nSelf-test on {device}", "bold")
+        print_rows((check.name, _outcome(check)) for check in checks)
+    print_line(f"\n--device auto takes {examination.choice}")
     if examination.passed:
-        say("Every self-test passed.", "bold green")
+        print_line("Every self-test passed.", "bold green")
     else:
-        say("A self-test FAILED. Do not trust results from that device.", "bold red")
+        print_line("A self-test FAILED. Do not trust results from that device.", "bold red")
     return examination.passed
 
 

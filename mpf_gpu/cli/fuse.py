@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 
 from mpf_gpu.backends import select_backend
-from mpf_gpu.cli.plan import say_plan
+from mpf_gpu.cli.plan import print_plan
 from mpf_gpu.cli.resume import finished_run, was_cut_short
-from mpf_gpu.cli.terminal import say, say_rows, showing_progress
+from mpf_gpu.cli.terminal import print_line, print_rows, showing_progress
 from mpf_gpu.core import Progress
 from mpf_gpu.core.options import Settings
 from mpf_gpu.core.resources import Resources
@@ -57,17 +57,19 @@ def run_fuse(sources: list[Path], binning: int | None, request: Request, scale: 
         info = describe(sources, binning)
         client = stack.enter_context(connected(scale.scheduler)) if scale.scheduler else None
         resources = Resources(scale.memory, scale.scratch, folder, scale.resume, client)
-        card_free = select_backend(own_device(request.device, client)).free_bytes()
-        plan = plan_job(info, settings, resources, card_free)
-        say_plan(plan)
+        gpu_free = select_backend(own_device(request.device, client)).free_bytes()
+        plan = plan_job(info, settings, resources, gpu_free)
+        print_plan(plan)
         stack.enter_context(plan.followed())
         if checkpoints_in(folder) and not scale.resume:
-            say(f"Starting afresh. To go on from the checkpoint in {out}, stop and add --resume.")
+            print_line(
+                f"Starting afresh. To go on from the checkpoint in {out}, stop and add --resume."
+            )
         try:
             fuse_job(partial(read_job, info, planned=True), request, resources, earlier)
         except (KeyboardInterrupt, SystemExit):
             if checkpoints_in(folder):
-                say("Stopped. To go on, run the same command with --resume.")
+                print_line("Stopped. To go on, run the same command with --resume.")
             raise
     clear(folder)
 
@@ -89,10 +91,10 @@ def fuse_job(
     with showing_progress() as progress:
         job = read(progress)
         if earlier and earlier == digest(fingerprint(job.scans, job.grid, settings, True)):
-            say(f"{request.out} already holds the result of this run.")
+            print_line(f"{request.out} already holds the result of this run.")
             return
         check_output(request.out, request.overwrite, 4 * job.grid.size if job.grid else 0)
-        say(f"Device: {device}")
+        print_line(f"Device: {device}")
         result = reconstruct(
             job.scans,
             job.grid,
@@ -118,8 +120,8 @@ def _save(result: Result, job: Job, request: Request, progress: Progress) -> Non
 def _summarise(result: Result, request: Request) -> None:
     grid, count = result.grid, len(result.poses)
     scans = f"{count} scans" if count > 1 else "one scan"
-    say()
-    say(
+    print_line()
+    print_line(
         f"Reconstructed {scans} by {result.method} in {sum(result.seconds.values()):.1f} s.", "bold"
     )
     rows = [(f"Pose {k}", verdict.message) for k, verdict in enumerate(result.verdicts, start=1)]
@@ -130,4 +132,4 @@ def _summarise(result: Result, request: Request) -> None:
     ]
     if result.warnings:
         rows.append(("Warnings", f"{len(result.warnings)}, above and in the report"))
-    say_rows(rows)
+    print_rows(rows)

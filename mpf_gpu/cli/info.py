@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpf_gpu.backends import select_backend
-from mpf_gpu.cli.plan import say_plan
-from mpf_gpu.cli.terminal import say, say_rows
-from mpf_gpu.core.cone_beam import binned, pixel_at_axis_mm
+from mpf_gpu.cli.plan import print_plan
+from mpf_gpu.cli.terminal import print_line, print_rows
+from mpf_gpu.core.cone_beam import bin_geometry, pixel_at_axis_mm
 from mpf_gpu.core.options import Settings
 from mpf_gpu.core.resources import Resources
 from mpf_gpu.io import JobInfo, ScanInfo, describe
@@ -27,14 +27,16 @@ def run_info(sources: list[Path], binning: int | None, as_json: bool) -> JobInfo
         print(json.dumps([_record(scan) for scan in job.scans], indent=2, allow_nan=False))
         return job
     for k, scan in enumerate(job.scans, start=1):
-        say(f"Scan {k}: {scan.name}", "bold")
-        say_rows(_rows(scan, first=k == 1))
-        say()
+        print_line(f"Scan {k}: {scan.name}", "bold")
+        print_rows(_rows(scan, first=k == 1))
+        print_line()
     if grid := job.grid:
         size = " x ".join(map(str, grid.shape[::-1]))
-        say(f"Grid: {size} voxels of {grid.voxel_mm:.4g} mm, about {_listed(grid.centre_mm)} mm")
+        print_line(
+            f"Grid: {size} voxels of {grid.voxel_mm:.4g} mm, about {_listed(grid.centre_mm)} mm"
+        )
     else:
-        say("Grid: to be fitted to the part")
+        print_line("Grid: to be fitted to the part")
     return job
 
 
@@ -44,10 +46,10 @@ def run_plan(
     """Print what `fuse` would need with these flags."""
     settings = Settings(method=method, iterations=iterations)
     plan = plan_job(job, settings, Resources(memory), select_backend(device).free_bytes())
-    say()
-    say_plan(plan)
+    print_line()
+    print_plan(plan)
     if refusal := plan.refusal():
-        say(refusal, "bold")
+        print_line(refusal, "bold")
 
 
 def _record(scan: ScanInfo) -> dict[str, Any]:
@@ -74,7 +76,7 @@ def _rows(scan: ScanInfo, first: bool) -> list[tuple[str, str]]:
             return "to be found from the data"
         return f"{_listed(value)} {unit}" + (", to be refined" if hint in scan.hints else "")
 
-    geometry, coarse = scan.geometry, binned(scan.geometry, scan.binning)
+    geometry, coarse = scan.geometry, bin_geometry(scan.geometry, scan.binning)
     rows, cols = geometry.detector_shape
     pose = known("pose", scan.pose.euler_deg if scan.pose else None, "degrees about x, y, z")
     binning = f", binned by {scan.binning}" if scan.binning > 1 else ""

@@ -1,14 +1,16 @@
 """A plan in words, for `info` and `fuse`."""
 
-from mpf_gpu.cli.terminal import say, say_rows
+from mpf_gpu.cli.terminal import print_line, print_rows
 from mpf_gpu.core.resources import size_text
 from mpf_gpu.methods.consensus_cost import agent_needs
 from mpf_gpu.runtime.plan import Plan
 
 
-def say_plan(plan: Plan) -> None:
+def print_plan(plan: Plan) -> None:
     """Print what the run needs."""
-    say("Plan" if all(plan.extents) else "Plan, for a part that fills the field of view", "bold")
+    print_line(
+        "Plan" if all(plan.extents) else "Plan, for a part that fills the field of view", "bold"
+    )
     disk = f"up to {size_text(plan.output_bytes)} for the result and its checkpoints"
     if plan.spill_bytes and not plan.refusal():
         disk += f", and about {size_text(plan.spill_bytes)} spilled"
@@ -17,7 +19,7 @@ def say_plan(plan: Plan) -> None:
     if plan.resources.client is not None:
         agent = agent_needs(plan.sizes)
         rows.append(("Workers", f"about {size_text(agent.kept + agent.working)} for each scan"))
-    say_rows([*rows, ("Time", _time(plan))])
+    print_rows([*rows, ("Time", _time(plan))])
 
 
 def _host(plan: Plan) -> str:
@@ -29,12 +31,12 @@ def _host(plan: Plan) -> str:
 
 
 def _card(plan: Plan) -> str:
-    needed = size_text(plan.card_bytes)
-    if plan.card_free is None:
+    needed = size_text(plan.gpu_bytes)
+    if plan.gpu_free is None:
         return f"none; a GPU would hold the whole run in {needed}"
     if plan.streamed:
-        return f"pieces that fit in {size_text(plan.card_free)}; the whole run would take {needed}"
-    return f"about {needed}, of {size_text(plan.card_free)}"
+        return f"pieces that fit in {size_text(plan.gpu_free)}; the whole run would take {needed}"
+    return f"about {needed}, of {size_text(plan.gpu_free)}"
 
 
 def _time(plan: Plan) -> str:
@@ -43,5 +45,5 @@ def _time(plan: Plan) -> str:
         text = f"{max(seconds, 1):.0f} s"
     else:
         text = f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
-    alone = plan.card_free is None and plan.resources.client is None
+    alone = plan.gpu_free is None and plan.resources.client is None
     return f"roughly {text}" + ("" if alone else " if this machine's CPU did all the work")

@@ -21,12 +21,12 @@ _stdout, _stderr = (Console(stderr=stderr, soft_wrap=True) for stderr in (False,
 _CONTROL_CODES = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
-def say(text: str = "", style: str = "") -> None:
+def print_line(text: str = "", style: str = "") -> None:
     """Print on the standard output."""
     _output().print(_text(text, style))
 
 
-def say_rows(rows: Iterable[tuple[str, str]]) -> None:
+def print_rows(rows: Iterable[tuple[str, str]]) -> None:
     """Print names and their values, in two columns."""
     rows = list(rows)
     width = max((len(name) for name, _ in rows), default=0)
@@ -93,7 +93,7 @@ def showing_progress() -> Iterator[Progress]:
 
 class _NotePrinter(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(f"Note: {record.getMessage()}", "dim")
+        print_line(f"Note: {record.getMessage()}", "dim")
 
 
 class _Log:
@@ -107,7 +107,7 @@ class _Log:
         now = time.monotonic()
         seconds = now - self._began.setdefault(stage, now)
         if done >= total or now - self._spoke > self._PATIENCE_S:
-            say(f"{stage}: {done}/{total} in {seconds:.1f} s")
+            print_line(f"{stage}: {done}/{total} in {seconds:.1f} s")
             self._spoke = now
         if done >= total:
             del self._began[stage]

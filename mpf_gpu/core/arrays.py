@@ -12,6 +12,6 @@ Array: TypeAlias = Any
 Floats: TypeAlias = NDArray[np.float64]
 
 
-def is_on_card(array: object) -> bool:
+def is_on_gpu(array: object) -> bool:
     """Whether this is a GPU array."""
     return hasattr(array, "__cuda_array_interface__")

@@ -4,14 +4,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mpf_gpu.core.arrays import Array, Floats, is_on_card
+from mpf_gpu.core.arrays import Array, Floats, is_on_gpu
 from mpf_gpu.core.errors import InputError
 
 
 def numbers(name: str, value: Any, shape: tuple[int, ...] | None) -> Floats:
     """A read-only copy of `value` as finite doubles, of `shape` if that is given."""
     try:
-        found = np.array(value.get() if is_on_card(value) else value, dtype=np.float64)
+        found = np.array(value.get() if is_on_gpu(value) else value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must hold numbers, not {value!r:.80}.") from None
     if shape is not None and found.shape != shape:
@@ -42,7 +42,7 @@ def counts(name: str, value: Any, length: int) -> tuple[int, ...]:
 def real_array(name: str, value: Any) -> Array:
     """`value` as an array of real numbers, where it is, without a copy if it is one already."""
     try:
-        array = value if is_on_card(value) or isinstance(value, np.ndarray) else np.asarray(value)
+        array = value if is_on_gpu(value) or isinstance(value, np.ndarray) else np.asarray(value)
     except ValueError:
         raise InputError(f"{name} must be an array, but its rows differ in length.") from None
     if array.dtype.kind not in "biuf":

@@ -90,7 +90,7 @@ def pixel_at_axis_mm(geometry: ConeBeam) -> float:
     return geometry.pixel_mm / geometry.magnification
 
 
-def binned(geometry: ConeBeam, factor: int) -> ConeBeam:
+def bin_geometry(geometry: ConeBeam, factor: int) -> ConeBeam:
     """The geometry after `factor` x `factor` binning, which drops the last odd rows and columns."""
     centre = (np.array(centre_px(geometry)) + 0.5) / factor - 0.5
     return replace(

@@ -55,14 +55,14 @@ def corners_mm(grid: Grid) -> Floats:
     return np.asarray(grid.centre_mm + half * signs, np.float64)
 
 
-def cropped(grid: Grid, box: tuple[slice, ...]) -> Grid:
+def crop_grid(grid: Grid, box: tuple[slice, ...]) -> Grid:
     """The grid of `volume[box]`. The slices' ends are taken as they are, and may lie outside."""
     start, stop = np.array([(s.start, s.stop) for s in box]).T
     centre = grid.origin_mm + (start + stop - 1)[::-1] / 2 * grid.voxel_mm
     return Grid(stop - start, grid.voxel_mm, centre)
 
 
-def coarsened(grid: Grid, factor: float) -> Grid:
+def coarsen(grid: Grid, factor: float) -> Grid:
     """A grid around the same box, in voxels `factor` times as wide."""
     return Grid([math.ceil(n / factor) for n in grid.shape], factor * grid.voxel_mm, grid.centre_mm)
 

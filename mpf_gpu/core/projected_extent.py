@@ -14,7 +14,7 @@ from mpf_gpu.core.scan import Scan
 _MARGIN_PX = 2
 
 
-def cropped_to_shadow(backend: Backend, scan: Scan, grid: Grid, support: Array) -> Scan:
+def crop_to_projected_extent(backend: Backend, scan: Scan, grid: Grid, support: Array) -> Scan:
     """An upright scan, less the rows and columns that miss `support`. Its arrays are views."""
     geometry, (z, y, x) = scan.geometry, axes_mm(grid)
     columns = backend.to_host(support.any(axis=0))

@@ -92,12 +92,12 @@ def _envelope(terms: Floats, logs: Floats, air: _Mask) -> tuple[Floats, float]:
 
 def _quantile_fit(terms: Floats, values: Floats) -> Floats:
     """Quantile regression, by reweighted least squares."""
-    trust = np.ones_like(values)
+    robust_weight = np.ones_like(values)
     for _ in range(25):
-        weighted = terms.T * trust
+        weighted = terms.T * robust_weight
         weights = np.asarray(np.linalg.lstsq(weighted @ terms, weighted @ values)[0], np.float64)
         residual = values - terms @ weights
-        trust = np.where(residual > 0, _ENVELOPE, 1 - _ENVELOPE) / (np.abs(residual) + 1e-4)
+        robust_weight = np.where(residual > 0, _ENVELOPE, 1 - _ENVELOPE) / (np.abs(residual) + 1e-4)
     return weights
 
 

@@ -16,7 +16,7 @@ _HOT = -0.2
 _WIDEST_CLUSTER_PX = 3
 
 
-def mend_bad_pixels(backend: Backend, projections: Array, name: str) -> Array:
+def correct_bad_pixels(backend: Backend, projections: Array, name: str) -> Array:
     """A copy with NaN, infinite, dead and hot pixels filled in, or the array itself if clean."""
     xp = backend.xp
     lowest = backend.to_host(projections.min(axis=0))
@@ -30,19 +30,19 @@ def mend_bad_pixels(backend: Backend, projections: Array, name: str) -> Array:
         return projections
     stuck = _islands(lowest > _DEAD, lowest < _LIT) | _islands(highest < hot, highest > hot / 2)
     stuck, suspect = xp.asarray(stuck), xp.asarray(np.flatnonzero(suspect))
-    mended, pixels, views = projections, 0, 0
+    corrected, pixels, views = projections, 0, 0
     for some in small_slices(backend, projections.shape):
         bad = _bad(backend, projections[some], suspect, stuck, hot)
         if bad[0].size:
-            mended = projections.copy() if mended is projections else mended
-            _fill(backend, mended[some], *bad)
+            corrected = projections.copy() if corrected is projections else corrected
+            _fill(backend, corrected[some], *bad)
             pixels, views = pixels + bad[0].size, views + np.unique(backend.to_host(bad[0])).size
     if pixels:
         note(
             f"{name}: {pixels} of {projections.size} pixels were NaN, infinite, dead or hot, in "
             f"{views} of {len(projections)} views. They were filled in from their neighbours."
         )
-    return mended
+    return corrected
 
 
 def _refuse_lost_views(backend: Backend, projections: Array, name: str) -> None:

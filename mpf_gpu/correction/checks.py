@@ -4,7 +4,7 @@ import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, ConeBeam, Floats, InputError, warn
-from mpf_gpu.operators.derotation import upright_geometry
+from mpf_gpu.operators.derotation import derotated_geometry
 from mpf_gpu.operators.fdk.redundancy import reaches_px
 from mpf_gpu.operators.orbit import OPENING_DEG, fan_deg, orbit_of, spread_views
 
@@ -18,9 +18,9 @@ def check_scan(backend: Backend, projections: Array, geometry: ConeBeam, name: s
     views, rows, _ = projections.shape
     sample = backend.to_host(projections[:: max(views // 16, 1), :: max(rows // 32, 1)])
     sample = np.nan_to_num(sample.astype(np.float64), posinf=0, neginf=0)
-    for doubt in (_doubt_of_angles(geometry, sample), _doubt_of_values(sample)):
-        if doubt:
-            warn(f"{name}: {doubt}")
+    for warning in (_angles_warning(geometry, sample), _values_warning(sample)):
+        if warning:
+            warn(f"{name}: {warning}")
 
 
 def _refuse_the_impossible(geometry: ConeBeam, name: str) -> None:
@@ -29,14 +29,14 @@ def _refuse_the_impossible(geometry: ConeBeam, name: str) -> None:
             f"{name}: every view is at {geometry.angles_deg[0]:g} degrees, so the part never "
             "turns. Check the step in angles_deg."
         )
-    if min(reaches_px(upright_geometry(geometry))) <= 0:
+    if min(reaches_px(derotated_geometry(geometry))) <= 0:
         raise InputError(
             f"{name}: centre_px puts the axis of rotation off the panel, where no view sees it. "
             "Give (row, col) in pixels from the first pixel, or leave centre_px out."
         )
 
 
-def _doubt_of_angles(geometry: ConeBeam, sample: Floats) -> str | None:
+def _angles_warning(geometry: ConeBeam, sample: Floats) -> str | None:
     span = float(np.ptp(geometry.angles_deg))
     if 0 < span <= 4.01 * np.pi:
         return (
@@ -66,7 +66,7 @@ def _fan_of_shadow_deg(geometry: ConeBeam, sample: Floats) -> float:
     return 2 * float(np.abs(fan_deg(geometry, shaded.astype(np.float64))).max(initial=0))
 
 
-def _doubt_of_values(sample: Floats) -> str | None:
+def _values_warning(sample: Floats) -> str | None:
     low, high = np.percentile(sample, [0.5, 99.5])
     # The panel's sides mostly see air, where a line integral is least and a count is most.
     air = max(np.median(sample[..., 0]), np.median(sample[..., -1]))

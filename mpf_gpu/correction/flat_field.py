@@ -36,7 +36,7 @@ class View:
     """A corrected view, the pixels mended in it alone, and whether it held one value only."""
 
     integrals: Image
-    mended: Indices
+    corrected: Indices
     uniform: bool
 
 
@@ -61,9 +61,9 @@ class Correction:
         integrals = self._images.line_integrals
         with np.errstate(all="ignore"):
             view = stored.astype(np.float32, order="C") if integrals else self._transmission(stored)
-            mended = self._mend_missing(view, frame)
+            corrected = self._fill_missing(view, frame)
             if not integrals:
-                mended = np.concatenate([mended, self._mend_lone(view, stored, high)])
+                corrected = np.concatenate([corrected, self._fill_lone(view, stored, high)])
             elif view.max() > _MOST_INTEGRAL:
                 raise InputError(
                     f"{frame} reaches {view.max():g}: counts, not line integrals. "
@@ -75,7 +75,7 @@ class Correction:
                 view = -np.log(np.where(view > 0, np.maximum(view, self._floor), self._unlit))
             elif self._binning > 1:
                 view = -np.log(_bin(np.exp(-view), self._binning))
-        return View(view, mended, bool(low == high))
+        return View(view, corrected, bool(low == high))
 
     def _survey(self, name: str) -> None:
         """Find the air level and the pixels that are always bad, from views all round."""
@@ -140,7 +140,7 @@ class Correction:
         view *= self._scale
         return view
 
-    def _mend_missing(self, view: Image, frame: Frame) -> Indices:
+    def _fill_missing(self, view: Image, frame: Frame) -> Indices:
         """Fill the pixels that are always bad, and those that are not numbers."""
         if self.patch.pixels.size:
             self.patch.apply(view)
@@ -154,7 +154,7 @@ class Correction:
             )
         return self._fill(view, missing)
 
-    def _mend_lone(self, view: Image, counts: NDArray[Any], highest: float) -> Indices:
+    def _fill_lone(self, view: Image, counts: NDArray[Any], highest: float) -> Indices:
         full = counts.dtype.kind != "f" and highest == np.iinfo(counts.dtype).max
         lone = bad_in_one_view(view, counts == highest if full else None, self._levels)
         if not lone.size:

@@ -4,7 +4,7 @@ from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array
 
 
-def with_stand_ins(backend: Backend, projections: Array, weights: Array) -> Array:
+def fill_masked_rays(backend: Backend, projections: Array, weights: Array) -> Array:
     """Each ray of weight 0 takes a neighbour's value: in another view, else column, else row."""
     if float(weights.min()) > 0:
         return projections

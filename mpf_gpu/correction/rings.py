@@ -148,8 +148,8 @@ def _mirror_image(image: Array, geometry: ConeBeam) -> tuple[Array, Array]:
     v, u = np.arange(rows)[:, None] - row0, np.arange(cols) - col0
     row = row0 + v * math.cos(twice) + u * math.sin(twice)
     col = col0 + v * math.sin(twice) - u * math.cos(twice)
-    on_panel = (np.abs(2 * row - rows + 1) <= rows) & (np.abs(2 * col - cols + 1) <= cols - 2)
-    return ndimage.map_coordinates(image, [row, col], order=3, mode="nearest"), on_panel
+    on_detector = (np.abs(2 * row - rows + 1) <= rows) & (np.abs(2 * col - cols + 1) <= cols - 2)
+    return ndimage.map_coordinates(image, [row, col], order=3, mode="nearest"), on_detector
 
 
 def _typical(values: Array) -> float:

@@ -9,7 +9,7 @@ from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array
 from mpf_gpu.fusion.consensus import Agent
 from mpf_gpu.fusion.prox import Prox
-from mpf_gpu.fusion.scan_grid import Frame
+from mpf_gpu.fusion.scan_grid import ScanGrid
 
 
 @dataclass
@@ -21,24 +21,24 @@ class ScanAgent:
 
     backend: Backend
     prox: Prox
-    frame: Frame
+    scan_grid: ScanGrid
     support: Array | None
     steps: int
     move_change: bool
 
     def __call__(self, volume: Array) -> Array:
-        target = moved = self.frame.to_own(self.backend, volume)
-        if self.frame.private is not None:
-            target = self.backend.xp.where(self.frame.private, self.prox.x, moved)
+        target = moved = self.scan_grid.to_scan(self.backend, volume)
+        if self.scan_grid.fixture_mask is not None:
+            target = self.backend.xp.where(self.scan_grid.fixture_mask, self.prox.x, moved)
         x = self.prox(target, self.steps)
-        if self.frame.private is not None:
+        if self.scan_grid.fixture_mask is not None:
             # It must agree with the others there, or its input would drift without end.
-            x = self.backend.xp.where(self.frame.private, moved, x)
+            x = self.backend.xp.where(self.scan_grid.fixture_mask, moved, x)
         if self.move_change:
-            result = self.frame.to_common(self.backend, x - moved)
+            result = self.scan_grid.to_common(self.backend, x - moved)
             result += volume
         else:
-            result = self.frame.to_common(self.backend, x)
+            result = self.scan_grid.to_common(self.backend, x)
         if self.support is not None:
             result *= self.support
         return result
@@ -47,13 +47,13 @@ class ScanAgent:
         """All that calls change, on the host and in a layout that any device reads."""
         prox = self.prox
         residual = prox.pair.unpack(prox.residual, copy=False)
-        arrays = {"x": prox.x, "pull": prox.pull, "residual": residual}
+        arrays = {"x": prox.x, "pull": prox.data_gradient, "residual": residual}
         return {name: self.backend.to_host(array) for name, array in arrays.items()}
 
     def restore(self, state: Mapping[str, Array]) -> None:
         """Go back to a `state`."""
         prox, here = self.prox, self.backend.asarray
-        prox.x[...], prox.pull[...] = here(state["x"]), here(state["pull"])
+        prox.x[...], prox.data_gradient[...] = here(state["x"]), here(state["pull"])
         prox.residual[...] = prox.pair.pack(here(state["residual"]), copy=False)
 
 
@@ -66,7 +66,7 @@ class Bm4dAgent:
     support: Array
     search: int
     refresh: int
-    bound: Agent | None = None
+    constraint: Agent | None = None
     calls: int = 0
     matches: Array | None = None
 
@@ -75,7 +75,7 @@ class Bm4dAgent:
         result, self.matches = self.backend.bm4d(volume, self.sigma, self.search, kept, True)
         self.calls += 1
         result *= self.support
-        return self.bound(result) if self.bound else result
+        return self.constraint(result) if self.constraint else result
 
     def state(self) -> dict[str, Array]:
         """See `ScanAgent.state`."""
@@ -95,11 +95,11 @@ class DenoiserAgent:
     denoise: Callable[[Array, float], Array]
     sigma: float
     support: Array
-    bound: Agent | None = None
+    constraint: Agent | None = None
 
     def __call__(self, volume: Array) -> Array:
         result = self.denoise(volume, self.sigma) * self.support
-        return self.bound(result) if self.bound else result
+        return self.constraint(result) if self.constraint else result
 
     def state(self) -> dict[str, Array]:
         """It has none."""

@@ -12,9 +12,9 @@ import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, Floats, Grid, Pose, Scan
-from mpf_gpu.core.grid import coarsened
-from mpf_gpu.fusion.scan_grid import Frame
-from mpf_gpu.operators.resample import move
+from mpf_gpu.core.grid import coarsen
+from mpf_gpu.fusion.scan_grid import ScanGrid
+from mpf_gpu.operators.resample import transform_volume
 
 _SECTORS, _VIEWS_A_SECTOR, _PLANES = 12, 3, 48
 _MOST_VOXELS = 400_000
@@ -38,26 +38,28 @@ def coverage(
     backend: Backend,
     metal: tuple[Array, Grid] | None,
     scans: Sequence[Scan],
-    frames: Sequence[Frame],
+    scan_grids: Sequence[ScanGrid],
 ) -> Array:
     """From 0 to 1 on the common grid. `metal` is each voxel's share of it, on a part of it."""
-    common = frames[0].common
+    common = scan_grids[0].common
     factor = cell_voxels(common)
-    coarse = coarsened(common, factor)
+    coarse = coarsen(common, factor)
     blind = [
-        _blind_sectors(backend, metal, scan, frame, coarse, factor)
-        for scan, frame in zip(scans, frames, strict=True)
+        _blind_sectors(backend, metal, scan, scan_grid, coarse, factor)
+        for scan, scan_grid in zip(scans, scan_grids, strict=True)
     ]
     lost = backend.xp.zeros(coarse.shape, np.float32)
     for normal in half_sphere(_PLANES):
         in_all: Array = 1 / _PLANES
-        for sectors, frame in zip(blind, frames, strict=True):
-            x, y, _ = frame.pose.rotation @ normal
+        for sectors, scan_grid in zip(blind, scan_grids, strict=True):
+            x, y, _ = scan_grid.pose.rotation @ normal
             in_all = in_all * sectors[int(_sector(np.degrees(np.arctan2(y, x))))]
         lost += in_all
     # Without a border, the interpolation would fade to "nothing lost" at the grid's faces.
     bordered = Grid(np.add(coarse.shape, 2), coarse.voxel_mm, coarse.centre_mm)
-    lost = move(backend, backend.xp.pad(lost, 1, mode="edge"), Pose(), bordered, common, 1)
+    lost = transform_volume(
+        backend, backend.xp.pad(lost, 1, mode="edge"), Pose(), bordered, common, 1
+    )
     return backend.xp.clip(1 - lost, 0, 1)
 
 
@@ -65,14 +67,14 @@ def _blind_sectors(
     backend: Backend,
     metal: tuple[Array, Grid] | None,
     scan: Scan,
-    frame: Frame,
+    scan_grid: ScanGrid,
     coarse: Grid,
     factor: int,
 ) -> list[Array]:
     """For each sector of half a turn, the share of its rays that each voxel lacks."""
-    xp, own, geometry = backend.xp, coarsened(frame.grid, factor), scan.geometry
+    xp, local, geometry = backend.xp, coarsen(scan_grid.grid, factor), scan.geometry
     full_weight = 1.0 if scan.weights is None else _NEGLIGIBLE_WEIGHT * float(scan.weights.max())
-    moved = None if metal is None else frame.part_to_own(backend, *metal)
+    moved = None if metal is None else scan_grid.inserts_to_scan(backend, *metal)
     sectors, blind = _sector(geometry.angles_deg), []
     for sector in range(_SECTORS):
         members = np.flatnonzero(sectors == sector)
@@ -83,15 +85,17 @@ def _blind_sectors(
         places = (np.arange(_VIEWS_A_SECTOR) + 0.5) / _VIEWS_A_SECTOR * len(members)
         picked = members[places.astype(int)]
         views = replace(geometry, angles_deg=geometry.angles_deg[picked])
-        pair, clean = backend.projector(views, own), xp.ones(views.projections_shape, np.float32)
+        pair, clean = backend.projector(views, local), xp.ones(views.projections_shape, np.float32)
         rays = pair.back(pair.pack(clean))
         if moved is not None:
             there = backend.projector(views, moved[1])
-            clean = xp.exp(there.unpack(there.forward(moved[0])) * (-2 / frame.grid.voxel_mm))
+            clean = xp.exp(there.unpack(there.forward(moved[0])) * (-2 / scan_grid.grid.voxel_mm))
         if scan.weights is not None:
             clean *= xp.minimum(scan.weights[xp.asarray(picked)] / max(full_weight, 1e-30), 1)
         share = pair.back(pair.pack(clean)) / (rays + 1e-6 * rays.max() + 1e-30)
-        blind.append(1 - move(backend, share, frame.pose.inverse(), own, coarse, 1))
+        blind.append(
+            1 - transform_volume(backend, share, scan_grid.pose.inverse(), local, coarse, 1)
+        )
     return blind
 
 

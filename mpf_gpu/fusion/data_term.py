@@ -8,35 +8,35 @@ import numpy as np
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, ConeBeam, Scan
 from mpf_gpu.core.cone_beam import pixel_at_axis_mm
-from mpf_gpu.fusion.scan_grid import Frame
+from mpf_gpu.fusion.scan_grid import ScanGrid
 from mpf_gpu.operators.sampling import sample
 
 
 @dataclass(frozen=True, eq=False)
 class DataTerm:
-    """y and Λ as `[view, row, col]`, A as `geometry`, and T as `frame`.
+    """y and Λ as `[view, row, col]`, A as `geometry`, and T as `scan_grid`.
 
     Attributes:
-        stiffness: About the diagonal of AᵀΛA in the part, and so the natural unit of 1/σ².
-        private_start: On the frame's grid, where its private voxels start; `None` if it has none.
+        hessian: About the diagonal of AᵀΛA in the part, and so the natural unit of 1/σ².
+        fixture_start: On the frame's grid, where its private voxels start; `None` if it has none.
     """
 
     projections: Array
     weights: Array
     geometry: ConeBeam
-    frame: Frame
-    stiffness: float
-    private_start: Array | None = None
+    scan_grid: ScanGrid
+    hessian: float
+    fixture_start: Array | None = None
 
 
 def measured_term(
-    backend: Backend, scan: Scan, frame: Frame, private_start: Array | None = None
+    backend: Backend, scan: Scan, scan_grid: ScanGrid, fixture_start: Array | None = None
 ) -> DataTerm:
     """A scan as it was measured, with the user's ray weights or those of its noise."""
     rays = scan.projections
     weights = transmission_weights(backend, rays) if scan.weights is None else scan.weights
-    stiffness = stiffness_of(backend, rays, weights, scan.geometry, frame.grid.voxel_mm)
-    return DataTerm(rays, weights, scan.geometry, frame, stiffness, private_start)
+    hessian = hessian_diagonal(backend, rays, weights, scan.geometry, scan_grid.grid.voxel_mm)
+    return DataTerm(rays, weights, scan.geometry, scan_grid, hessian, fixture_start)
 
 
 def transmission_weights(backend: Backend, projections: Array) -> Array:
@@ -48,7 +48,7 @@ def transmission_weights(backend: Backend, projections: Array) -> Array:
     return backend.xp.exp(weights, out=weights)
 
 
-def stiffness_of(
+def hessian_diagonal(
     backend: Backend, projections: Array, weights: Array, geometry: ConeBeam, voxel_mm: float
 ) -> float:
     """The gain of AᵀΛA times the cycles a voxel, for the typical ray through the part."""

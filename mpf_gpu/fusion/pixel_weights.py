@@ -7,12 +7,12 @@ import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, ConeBeam
-from mpf_gpu.core.cone_beam import binned, pixel_at_axis_mm
-from mpf_gpu.core.grid import coarsened
+from mpf_gpu.core.cone_beam import bin_geometry, pixel_at_axis_mm
+from mpf_gpu.core.grid import coarsen
 from mpf_gpu.core.pose import index_map
-from mpf_gpu.fusion.scan_grid import Frame
-from mpf_gpu.operators.field_of_view import seen_share
-from mpf_gpu.operators.resample import move
+from mpf_gpu.fusion.scan_grid import ScanGrid
+from mpf_gpu.operators.field_of_view import seen_fraction
+from mpf_gpu.operators.resample import transform_volume
 
 _FEWEST_TO_HALVE = 32
 
@@ -27,7 +27,7 @@ def distortion_weights(
     metal: Array,
     solid: Array,
     geometries: Sequence[ConeBeam],
-    frames: Sequence[Frame],
+    scan_grids: Sequence[ScanGrid],
     alpha: float,
     epsilon: float | None = None,
     coarse: bool = False,
@@ -37,31 +37,34 @@ def distortion_weights(
     D is smooth, so with `coarse` it is worked out at half the resolution, in a tenth of the time.
     """
     masks, distortions, maps = [backend.asarray(metal), backend.asarray(solid)], [], []
-    for geometry, frame in zip(geometries, frames, strict=True):
-        grid, scale = frame.grid, 1.0
+    for geometry, scan_grid in zip(geometries, scan_grids, strict=True):
+        grid, scale = scan_grid.grid, 1.0
         if coarse and min(geometry.projections_shape) >= _FEWEST_TO_HALVE:
-            grid, scale = coarsened(grid, 2), 2.0
-            geometry = replace(binned(geometry, 2), angles_deg=geometry.angles_deg[::2])
-        moved = (move(backend, mask, frame.pose, frame.common, grid, 1) for mask in masks)
+            grid, scale = coarsen(grid, 2), 2.0
+            geometry = replace(bin_geometry(geometry, 2), angles_deg=geometry.angles_deg[::2])
+        moved = (
+            transform_volume(backend, mask, scan_grid.pose, scan_grid.common, grid, 1)
+            for mask in masks
+        )
         floor = default_epsilon(geometry, grid.voxel_mm) if epsilon is None else scale * epsilon
         distortions.append(backend.distortion(geometry, grid, next(moved), next(moved), floor))
-        maps.append(index_map(frame.pose.inverse(), grid, frame.common))
-    return backend.softmax_weights(distortions, maps, frames[0].common.shape, alpha)
+        maps.append(index_map(scan_grid.pose.inverse(), grid, scan_grid.common))
+    return backend.softmax_weights(distortions, maps, scan_grids[0].common.shape, alpha)
 
 
-def say_of_poses(
+def pose_weights(
     backend: Backend,
     geometries: Sequence[ConeBeam],
-    frames: Sequence[Frame],
+    scan_grids: Sequence[ScanGrid],
     weights: Array | None = None,
 ) -> Array:
     """`weights`, or equal ones, in place, with no say for a pose that saw less than another."""
-    xp, common = backend.xp, frames[0].common
-    seen = xp.empty((len(frames), *common.shape), np.float32)
-    for k, (geometry, frame) in enumerate(zip(geometries, frames, strict=True)):
-        seen[k] = seen_share(backend, geometry, common, frame.pose)
-        if frame.foreign is not None:
-            seen[k] *= ~frame.foreign
+    xp, common = backend.xp, scan_grids[0].common
+    seen = xp.empty((len(scan_grids), *common.shape), np.float32)
+    for k, (geometry, scan_grid) in enumerate(zip(geometries, scan_grids, strict=True)):
+        seen[k] = seen_fraction(backend, geometry, common, scan_grid.pose)
+        if scan_grid.exclusion_mask is not None:
+            seen[k] *= ~scan_grid.exclusion_mask
     # An FDK is already far off where a tenth of the views are missing.
     seen -= seen.max(axis=0) - 0.1
     xp.clip(seen, 0, None, out=seen)

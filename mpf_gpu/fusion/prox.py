@@ -10,19 +10,19 @@ class Prox:
     """P(v) = argmin_x ½ ‖y - A x‖²_Λ + ‖x - v‖² / (2σ²), over the voxels of the frame's support.
 
     Each call goes on from the last one's `x` and `residual` (y - A x), so that a step costs one
-    forward and one back projection. They and `pull` (AᵀΛ `residual`) are all that a call changes.
+    forward and one back projection. They and `data_gradient` (AᵀΛ `residual`) are all that a call changes.
     """
 
     def __init__(self, backend: Backend, term: DataTerm, start: Array, sigma: float) -> None:
-        grid = term.frame.grid
-        self.backend, self.support, self.precision = backend, term.frame.support, sigma**-2
+        grid = term.scan_grid.grid
+        self.backend, self.support, self.precision = backend, term.scan_grid.support, sigma**-2
         self.pair = backend.projector(term.geometry, grid, self.support)
-        self.precondition = Preconditioner(backend, grid.shape, term.stiffness, self.precision)
+        self.precondition = Preconditioner(backend, grid.shape, term.hessian, self.precision)
         self.weights = self.pair.pack(backend.asarray(term.weights))
         self.x = self._confined(start.copy())
         self.residual = self.pair.pack(backend.asarray(term.projections))
         self.residual -= self.pair.forward(self.x)
-        self.pull = self.pair.back(self.weights * self.residual)
+        self.data_gradient = self.pair.back(self.weights * self.residual)
 
     def __call__(self, target: Array, steps: int) -> Array:
         """Take `steps` steps towards P(`target`). The answer is `x` itself."""
@@ -31,7 +31,7 @@ class Prox:
         for _ in range(steps):
             gradient = self._confined(target - self.x)
             gradient *= self.precision
-            gradient += self.pull
+            gradient += self.data_gradient
             conditioned = self._confined(self.precondition(gradient))
             previous = backend.cg_direction(direction, conditioned, gradient, previous)
             del gradient, conditioned
@@ -40,7 +40,7 @@ class Prox:
             backend.cg_step(
                 self.x, direction, target, self.precision, self.residual, projected, self.weights
             )
-            self.pull = self.pair.back(projected)
+            self.data_gradient = self.pair.back(projected)
             del projected
         return self.x
 

@@ -6,43 +6,47 @@ import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, Grid, Pose
-from mpf_gpu.core.grid import corners_mm, cropped
+from mpf_gpu.core.grid import corners_mm, crop_grid
 from mpf_gpu.core.pose import index_map
-from mpf_gpu.operators.resample import move
+from mpf_gpu.operators.resample import transform_volume
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class ScanGrid:
     """A grid in a scan's own frame, and the moves T and T⁻¹ between it and the common grid.
 
     Attributes:
         support: The voxels of `grid` that may hold material; `None` for all.
-        private: Those of them that this scan alone answers for, such as its fixture.
-        foreign: The voxels of `common` where this scan's fixture lies, so that it has no say.
+        fixture_mask: Those of them that this scan alone answers for, such as its fixture.
+        exclusion_mask: The voxels of `common` where this scan's fixture lies, so that it has no say.
     """
 
     pose: Pose
     common: Grid
     grid: Grid
     support: Array | None = None
-    private: Array | None = None
-    foreign: Array | None = None
+    fixture_mask: Array | None = None
+    exclusion_mask: Array | None = None
 
-    def to_own(self, backend: Backend, volume: Array, order: int = 3) -> Array:
+    def to_scan(self, backend: Backend, volume: Array, order: int = 3) -> Array:
         """T."""
-        return move(backend, volume, self.pose, self.common, self.grid, self._order(order))
+        return transform_volume(
+            backend, volume, self.pose, self.common, self.grid, self._order(order)
+        )
 
     def to_common(self, backend: Backend, volume: Array, order: int = 3) -> Array:
         """T⁻¹."""
         inverse = self.pose.inverse()
-        return move(backend, volume, inverse, self.grid, self.common, self._order(order))
+        return transform_volume(
+            backend, volume, inverse, self.grid, self.common, self._order(order)
+        )
 
-    def part_to_own(self, backend: Backend, volume: Array, grid: Grid) -> tuple[Array, Grid]:
+    def inserts_to_scan(self, backend: Backend, volume: Array, grid: Grid) -> tuple[Array, Grid]:
         """T for a few inserts on a part `grid` of the common one. They come on a small grid too."""
         ends = corners_mm(self.grid)
         points = np.clip(self.pose.apply(corners_mm(grid)), ends.min(axis=0), ends.max(axis=0))
         box = on_lattice(points, self.grid)
-        moved = move(backend, volume, self.pose, grid, box, self._order(3))
+        moved = transform_volume(backend, volume, self.pose, grid, box, self._order(3))
         # The spline keeps the outline sharp, but its ripples would cast a wide shadow.
         moved *= moved > 0.03 * volume.max()
         return moved, box
@@ -58,10 +62,10 @@ def on_lattice(points_mm: Array, lattice: Grid, margin: int = 0) -> Grid:
     at = ((points_mm - lattice.origin_mm) / lattice.voxel_mm)[:, ::-1] + 0.5
     low, high = np.floor(at.min(axis=0) + 1e-6), np.ceil(at.max(axis=0) - 1e-6)
     ends = zip(low - margin, np.maximum(high, low + 1) + margin, strict=True)
-    return cropped(lattice, tuple(slice(int(a), int(b)) for a, b in ends))
+    return crop_grid(lattice, tuple(slice(int(a), int(b)) for a, b in ends))
 
 
-def own_grid(pose: Pose, common: Grid, points_mm: Array | None = None) -> Grid:
+def grid_around(pose: Pose, common: Grid, points_mm: Array | None = None) -> Grid:
     """A grid in a scan's frame that holds its points, or else the common grid.
 
     It has a voxel on the common grid's first, so that a quarter turn needs no interpolation.

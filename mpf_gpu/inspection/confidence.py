@@ -7,10 +7,10 @@ import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, warn
-from mpf_gpu.core.grid import cropped
+from mpf_gpu.core.grid import crop_grid
 from mpf_gpu.fusion.coverage import cell_voxels, coverage
 from mpf_gpu.methods.initial import Problem
-from mpf_gpu.operators.filters import Box, bounds, grown
+from mpf_gpu.operators.filters import Box, bounding_box, dilate
 from mpf_gpu.segmentation.metal import Metal
 
 POOR = 0.5
@@ -19,7 +19,7 @@ _ENCLOSED = 0.3
 _FEWEST_VOXELS = 27
 
 
-def skin_voxels(problem: Problem) -> int:
+def margin_voxels(problem: Problem) -> int:
     """So close to metal no pose helps, and a warning would always sound."""
     return (3 * cell_voxels(problem.layout.common) + 1) // 2
 
@@ -28,36 +28,38 @@ def confidence_of(problem: Problem, metal: Metal | None, weighted: bool = True) 
     """The coverage on the common grid, which is 0 in the metal."""
     backend, layout = problem.backend, problem.layout
     scans = [scan if weighted else replace(scan, weights=None) for scan in problem.scans]
-    if metal is None or (box := bounds(backend, metal.share > 0, 1)) is None:
-        return coverage(backend, None, scans, layout.frames)
-    part = metal.share[box].copy(), cropped(layout.common, box)
-    confidence = coverage(backend, part, scans, layout.frames)
-    confidence *= backend.xp.maximum(1 - 2 * metal.share, 0)
+    if metal is None or (box := bounding_box(backend, metal.fraction > 0, 1)) is None:
+        return coverage(backend, None, scans, layout.scan_grids)
+    part = metal.fraction[box].copy(), crop_grid(layout.common, box)
+    confidence = coverage(backend, part, scans, layout.scan_grids)
+    confidence *= backend.xp.maximum(1 - 2 * metal.fraction, 0)
     return confidence
 
 
-def pockets(problem: Problem, confidence: Array, metal: Metal) -> list[tuple[Array, Box]]:
+def cavities(problem: Problem, confidence: Array, metal: Metal) -> list[tuple[Array, Box]]:
     """The largest places that metal all but encloses, each as a mask in a box."""
-    backend, inserts, found = problem.backend, metal.share > 0.5, []
-    skin = skin_voxels(problem)
-    hidden = (confidence < _ENCLOSED) & problem.layout.support & ~grown(inserts, skin)
+    backend, inserts, found = problem.backend, metal.fraction > 0.5, []
+    margin = margin_voxels(problem)
+    hidden = (confidence < _ENCLOSED) & problem.layout.support & ~dilate(inserts, margin)
     for region in _largest(backend, hidden, 3, 8 * _FEWEST_VOXELS):
-        pocket = grown(region, skin) & ~inserts
-        if (box := bounds(backend, pocket, 1)) is not None:
-            found.append((backend.asarray(pocket[box]), box))
+        cavity = dilate(region, margin) & ~inserts
+        if (box := bounding_box(backend, cavity, 1)) is not None:
+            found.append((backend.asarray(cavity[box]), box))
     return found
 
 
 def warn_if_poor(problem: Problem, confidence: Array, metal: Metal, solid: Array) -> None:
     """Warn if some of `solid`, or a place that the metal encloses, is poorly covered."""
-    backend, skin = problem.backend, skin_voxels(problem)
-    close = grown(metal.share > 0, skin)
-    part = (solid | problem.layout.support & (confidence < _ENCLOSED) & grown(close, skin)) & ~close
+    backend, margin = problem.backend, margin_voxels(problem)
+    close = dilate(metal.fraction > 0, margin)
+    part = (
+        solid | problem.layout.support & (confidence < _ENCLOSED) & dilate(close, margin)
+    ) & ~close
     poor = part & (confidence < POOR)
     largest = next(_largest(backend, poor, 1, _FEWEST_VOXELS), None)
-    if largest is None or (box := bounds(backend, largest)) is None:
+    if largest is None or (box := bounding_box(backend, largest)) is None:
         return
-    region = cropped(problem.layout.common, box)
+    region = crop_grid(problem.layout.common, box)
     place = ", ".join(f"{mm:z.3g}" for mm in region.centre_mm)
     size = " x ".join(f"{n * region.voxel_mm:.3g}" for n in region.shape[::-1])
     percent = f"{100 * int(poor.sum()) / int(part.sum()):.2g}"

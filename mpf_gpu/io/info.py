@@ -87,7 +87,7 @@ class JobInfo:
     path: Path | None = None
 
 
-def check_panel(info: ScanInfo) -> None:
+def check_detector(info: ScanInfo) -> None:
     """Refuse images that are not of the panel's size."""
     images = info.images
     rows, cols = images.orientation.shape(info.geometry.detector_shape)

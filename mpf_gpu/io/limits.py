@@ -5,7 +5,7 @@ from mpf_gpu.core import InputError
 MAX_TEXT_BYTES = 16_000_000
 MAX_SCANS = 64
 MAX_VIEWS = 200_000
-MAX_PANEL_SIDE = 32_768
+MAX_DETECTOR_SIDE = 32_768
 MAX_GRID_SIDE = 16_384
 # No length, angle or count comes near this, and products of such numbers stay finite.
 MAX_NUMBER = 1e12

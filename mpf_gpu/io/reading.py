@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.backends.cpu.memory import free_bytes as _free_bytes
 from mpf_gpu.core import ConeBeam, InputError, Progress, Scan, note, warn
-from mpf_gpu.core.cone_beam import binned, centre_px
+from mpf_gpu.core.cone_beam import bin_geometry, centre_px
 from mpf_gpu.correction.flat_field import Correction
 from mpf_gpu.io.info import ScanInfo
 from mpf_gpu.io.readers.frames import Frame
@@ -24,7 +24,9 @@ _MOST_THREADS = 8
 
 def check_fits_in_memory(scans: Sequence[ScanInfo]) -> None:
     """Refuse scans whose binned line integrals this machine cannot hold."""
-    needed = sum(4 * math.prod(binned(s.geometry, s.binning).projections_shape) for s in scans)
+    needed = sum(
+        4 * math.prod(bin_geometry(s.geometry, s.binning).projections_shape) for s in scans
+    )
     free = _free_bytes()
     if needed > free:
         enough = math.ceil(max(s.binning for s in scans) * math.sqrt(2 * needed / free))
@@ -41,19 +43,19 @@ def read_scan(info: ScanInfo, name: str, progress: Progress) -> Scan:
     geometry, hints = _binned_geometry(info)
     correction = Correction(info.images, info.binning, name)
     projections = np.empty(geometry.projections_shape, np.float32)
-    mended = np.zeros(math.prod(frames[0].shape), bool)
-    mended[correction.patch.pixels] = True
+    corrected = np.zeros(math.prod(frames[0].shape), bool)
+    corrected[correction.patch.pixels] = True
     uniform = np.zeros(len(frames), bool)
 
     def read(k: int) -> None:
         view = correction(frames[k])
         projections[k], uniform[k] = view.integrals, view.uniform
-        mended[view.mended] = True
+        corrected[view.corrected] = True
 
-    for done, _ in enumerate(_each(read, len(frames), mended.size), start=1):
+    for done, _ in enumerate(_each(read, len(frames), corrected.size), start=1):
         progress(stage, done, len(frames))
     _check_views(projections, uniform, frames, info.images.line_integrals)
-    if count := int(np.count_nonzero(mended)):
+    if count := int(np.count_nonzero(corrected)):
         note(
             f"In {name}, {count} bad pixel{'s' * (count > 1)} of the detector (dead, hot, not a "
             f"number or listed as defective) {'were' if count > 1 else 'was'} mended from the "
@@ -67,7 +69,7 @@ def _binned_geometry(info: ScanInfo) -> tuple[ConeBeam, frozenset[str]]:
     if geometry.centre_px is None and any(n % info.binning for n in geometry.detector_shape):
         # Dropping odd rows moves the panel's middle. The column is still to be estimated.
         geometry, hints = replace(geometry, centre_px=centre_px(geometry)), hints | {"centre_px"}
-    return (geometry if info.binning == 1 else binned(geometry, info.binning)), hints
+    return (geometry if info.binning == 1 else bin_geometry(geometry, info.binning)), hints
 
 
 def _each(work: Callable[[int], None], count: int, pixels: int) -> Iterator[None]:

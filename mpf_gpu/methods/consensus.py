@@ -32,7 +32,7 @@ class Fusion:
         weights: M, or `None` for equal weights.
         settings: With a value for each symbol of the loop.
         move_change: Whether the agents resample only their change.
-        bound: What the prior does, in place, to each denoised volume.
+        constraint: What the prior does, in place, to each denoised volume.
     """
 
     stage: str
@@ -42,7 +42,7 @@ class Fusion:
     weights: Array | None
     settings: Settings
     move_change: bool = False
-    bound: Agent | None = None
+    constraint: Agent | None = None
 
 
 def make_agents(crew: Crew, fusion: Fusion, start: Array) -> list[StatefulAgent]:
@@ -64,32 +64,32 @@ def scan_agent(
     move_change: bool = False,
 ) -> ScanAgent:
     """The agent of one scan, warm at `start`."""
-    start = term.frame.to_own(backend, start)
-    if term.private_start is not None:
-        start = backend.xp.where(term.frame.private, term.private_start, start)
+    start = term.scan_grid.to_scan(backend, start)
+    if term.fixture_start is not None:
+        start = backend.xp.where(term.scan_grid.fixture_mask, term.fixture_start, start)
     prox = Prox(backend, term, start, settings.number("sigma"))
     steps = int(settings.number("inner_iterations"))
-    return ScanAgent(backend, prox, term.frame, support, steps, move_change)
+    return ScanAgent(backend, prox, term.scan_grid, support, steps, move_change)
 
 
 def _prior(backend: Backend, fusion: Fusion) -> StatefulAgent:
-    settings, support, bound = fusion.settings, fusion.support, fusion.bound
+    settings, support, constraint = fusion.settings, fusion.support, fusion.constraint
     sigma = settings.number("denoiser_sigma")
     if settings.denoiser == "bm4d":
-        return Bm4dAgent(backend, sigma, support, SEARCH, _REFRESH, bound)
-    return DenoiserAgent(partial(_denoised, backend, settings.denoiser), sigma, support, bound)
+        return Bm4dAgent(backend, sigma, support, SEARCH, _REFRESH, constraint)
+    return DenoiserAgent(partial(_denoised, backend, settings.denoiser), sigma, support, constraint)
 
 
 def _denoised(backend: Backend, denoiser: Denoiser, volume: Array, sigma: float) -> Array:
     if isinstance(denoiser, str):
         return tampere_bm4d(backend, volume, sigma)
-    device = backend.card if isinstance(backend, StreamedBackend) else backend
-    return called_on_copy(
+    device = backend.gpu if isinstance(backend, StreamedBackend) else backend
+    return call_on_copy(
         backend, "the denoiser", lambda v: denoiser(device.asarray(v), sigma), volume
     )
 
 
-def called_on_copy(backend: Backend, name: str, function: Agent, volume: Array) -> Array:
+def call_on_copy(backend: Backend, name: str, function: Agent, volume: Array) -> Array:
     """What a user's function makes of a volume, which it cannot spoil."""
     copy = volume.copy()
     with outside_budget():

@@ -54,7 +54,7 @@ def least_bytes(sizes: Sizes) -> float:
     return max(max(sizes.own) + max(sizes.shadows), sizes.result)
 
 
-def least_on_card(sizes: Sizes) -> float:
+def least_on_gpu(sizes: Sizes) -> float:
     """The denoiser's thinnest slab with its halos, coming and going, and its matches."""
     plane = 4 * math.cbrt(sizes.common / 4) ** 2
     return 3 * min(3 * TILE * plane, sizes.common)

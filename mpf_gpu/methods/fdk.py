@@ -8,17 +8,17 @@ import numpy as np
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, Grid, Progress, Scan
 from mpf_gpu.core.options import Settings
-from mpf_gpu.core.projected_extent import cropped_to_shadow
+from mpf_gpu.core.projected_extent import crop_to_projected_extent
 from mpf_gpu.fusion.coverage import coverage
-from mpf_gpu.fusion.pixel_weights import say_of_poses
-from mpf_gpu.fusion.scan_grid import Frame, own_grid
+from mpf_gpu.fusion.pixel_weights import pose_weights
+from mpf_gpu.fusion.scan_grid import ScanGrid, grid_around
 from mpf_gpu.methods.initial import Problem, first_look
 from mpf_gpu.methods.layout import Layout
 from mpf_gpu.methods.mpf import Outcome
 from mpf_gpu.methods.previews import preview
 from mpf_gpu.methods.ray_mpf.method import ray_mpf
 from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
-from mpf_gpu.operators.field_of_view import seen_share
+from mpf_gpu.operators.field_of_view import seen_fraction
 from mpf_gpu.runtime.loop import Solver
 
 
@@ -35,15 +35,15 @@ def run_method(
     if settings.method == "fdk":
         return _averaged_fdks(backend, scans, layout, settings, small, progress)
     shadows = [
-        cropped_to_shadow(backend, scan, frame.grid, frame.support)
-        for scan, frame in zip(scans, layout.frames, strict=True)
+        crop_to_projected_extent(backend, scan, scan_grid.grid, scan_grid.support)
+        for scan, scan_grid in zip(scans, layout.scan_grids, strict=True)
     ]
     problem = Problem(backend, shadows, layout, progress, solver)
     look = first_look(problem)
     previews = [preview(backend, volume, layout.common, small) for volume in look.volumes]
     methods = {"auto": ray_mpf, "ray-mpf": ray_mpf, "mpf": paper.joint, "pixel-mpf": paper.joint}
     outcome = methods.get(settings.method, paper.separate)(problem, look, settings)
-    findings = outcome.findings | {"host_level": look.host, "noise_level": look.noise}
+    findings = outcome.findings | {"host_level": look.matrix_mu, "noise_level": look.noise}
     outcome = _pasted(backend, outcome, layout)
     if outcome.confidence is not None:
         _limit_to_measured(backend, outcome.confidence, scans, layout)
@@ -54,12 +54,12 @@ def _limit_to_measured(
     backend: Backend, confidence: Array, scans: list[Scan], layout: Layout
 ) -> None:
     """Lower `confidence`, in place, to the share of directions from which a voxel was measured."""
-    xp, grid, poses = backend.xp, layout.grid, [frame.pose for frame in layout.frames]
-    seen = (seen_share(backend, s.geometry, grid, p) for s, p in zip(scans, poses, strict=True))
+    xp, grid, poses = backend.xp, layout.grid, [scan_grid.pose for scan_grid in layout.scan_grids]
+    seen = (seen_fraction(backend, s.geometry, grid, p) for s, p in zip(scans, poses, strict=True))
     xp.minimum(confidence, reduce(xp.maximum, seen), out=confidence)
     if any(scan.weights is not None for scan in scans):
-        frames = [Frame(pose, grid, own_grid(pose, grid)) for pose in poses]
-        xp.minimum(confidence, coverage(backend, None, scans, frames), out=confidence)
+        scan_grids = [ScanGrid(pose, grid, grid_around(pose, grid)) for pose in poses]
+        xp.minimum(confidence, coverage(backend, None, scans, scan_grids), out=confidence)
 
 
 def _averaged_fdks(
@@ -72,13 +72,15 @@ def _averaged_fdks(
 ) -> tuple[Outcome, list[Array]]:
     """The plain baseline, on the whole grid, air and all."""
     grid, previews = layout.grid, []
-    frames = [Frame(own.pose, grid, own_grid(own.pose, grid)) for own in layout.frames]
-    weights = say_of_poses(backend, [scan.geometry for scan in scans], frames)
+    scan_grids = [
+        ScanGrid(own.pose, grid, grid_around(own.pose, grid)) for own in layout.scan_grids
+    ]
+    weights = pose_weights(backend, [scan.geometry for scan in scans], scan_grids)
     total = backend.xp.zeros(grid.shape, np.float32)
-    for k, (scan, frame) in enumerate(zip(scans, frames, strict=True)):
+    for k, (scan, scan_grid) in enumerate(zip(scans, scan_grids, strict=True)):
         progress("Back projecting", k, len(scans))
-        volume = filtered_back_projection(backend, scan.projections, scan.geometry, frame.grid)
-        volume = frame.to_common(backend, volume)
+        volume = filtered_back_projection(backend, scan.projections, scan.geometry, scan_grid.grid)
+        volume = scan_grid.to_common(backend, volume)
         previews.append(preview(backend, volume, grid, small))
         total += volume * weights[k]
     progress("Back projecting", len(scans), len(scans))
@@ -105,6 +107,6 @@ def _pasted(backend: Backend, outcome: Outcome, layout: Layout) -> Outcome:
     return replace(
         outcome,
         volume=paste(outcome.volume, 0.0),
-        pixel_weights=paste(outcome.pixel_weights, 1 / len(layout.frames)),
+        pixel_weights=paste(outcome.pixel_weights, 1 / len(layout.scan_grids)),
         confidence=paste(outcome.confidence, 1.0),
     )

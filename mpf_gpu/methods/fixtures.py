@@ -7,27 +7,31 @@ from dataclasses import replace
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array
 from mpf_gpu.fusion.pixel_weights import weighted_sum
-from mpf_gpu.fusion.scan_grid import Frame
+from mpf_gpu.fusion.scan_grid import ScanGrid
 from mpf_gpu.methods.layout import Layout
-from mpf_gpu.operators.filters import grown
+from mpf_gpu.operators.filters import dilate
 
 
-def with_fixtures(
-    backend: Backend, layout: Layout, volumes: Sequence[Array], say: Array, host: float
-) -> list[Frame]:
+def find_fixtures(
+    backend: Backend, layout: Layout, volumes: Sequence[Array], weights: Array, matrix_mu: float
+) -> list[ScanGrid]:
     """The frames, each alone with what it shows in the part's margin where the others show air.
 
-    `volumes` are the scans' FDKs on the common grid, and `say` is their weights.
+    `volumes` are the scans' FDKs on the common grid, and `weights` is their weights.
     """
-    margin = grown(~layout.support, math.ceil(max(5, max(layout.common.shape) / 40)))
-    total, frames = weighted_sum(volumes, say), list(layout.frames)
-    for k, frame in enumerate(frames):
-        if frame.private is None:
+    margin = dilate(~layout.support, math.ceil(max(5, max(layout.common.shape) / 40)))
+    total, scan_grids = weighted_sum(volumes, weights), list(layout.scan_grids)
+    for k, scan_grid in enumerate(scan_grids):
+        if scan_grid.fixture_mask is None:
             continue
-        rest = 1 - say[k]
-        others = (total - say[k] * volumes[k]) / backend.xp.maximum(rest, 0.1)
-        air = margin & (rest > 0.1) & (others < host / 2)
-        foreign = grown(air & (volumes[k] - others > host / 2)) & air
-        own = frame.to_own(backend, backend.asarray(foreign), 1) > 0.2
-        frames[k] = replace(frame, private=frame.private | (own & frame.support), foreign=foreign)
-    return frames
+        rest = 1 - weights[k]
+        others = (total - weights[k] * volumes[k]) / backend.xp.maximum(rest, 0.1)
+        air = margin & (rest > 0.1) & (others < matrix_mu / 2)
+        exclusion_mask = dilate(air & (volumes[k] - others > matrix_mu / 2)) & air
+        local = scan_grid.to_scan(backend, backend.asarray(exclusion_mask), 1) > 0.2
+        scan_grids[k] = replace(
+            scan_grid,
+            fixture_mask=scan_grid.fixture_mask | (local & scan_grid.support),
+            exclusion_mask=exclusion_mask,
+        )
+    return scan_grids

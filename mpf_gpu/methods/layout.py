@@ -8,13 +8,13 @@ import numpy as np
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, Floats, Grid, InputError, Pose, Scan, warn
 from mpf_gpu.core.cone_beam import pixel_at_axis_mm
-from mpf_gpu.core.grid import corners_mm, cropped, enclosing
-from mpf_gpu.fusion.scan_grid import Frame, on_lattice, own_grid
-from mpf_gpu.operators.field_of_view import seen_share
-from mpf_gpu.operators.filters import bounds, grown, moved_share
-from mpf_gpu.operators.resample import move
+from mpf_gpu.core.grid import corners_mm, crop_grid, enclosing
+from mpf_gpu.fusion.scan_grid import ScanGrid, grid_around, on_lattice
+from mpf_gpu.operators.field_of_view import seen_fraction
+from mpf_gpu.operators.filters import bounding_box, dilate, transform_mask
+from mpf_gpu.operators.resample import transform_volume
 from mpf_gpu.segmentation.hull import Hull
-from mpf_gpu.segmentation.levels import host_level
+from mpf_gpu.segmentation.levels import matrix_attenuation
 
 _FEWEST_CUT_VOXELS = 8
 
@@ -27,13 +27,13 @@ class Layout:
         grid: The result's.
         common: A box of the same voxels around the whole part, since rays cross all of it.
         support: The voxels of `common` that no pose shows to be air.
-        frames: One for each scan.
+        scan_grids: One for each scan.
     """
 
     grid: Grid
     common: Grid
     support: Array
-    frames: list[Frame]
+    scan_grids: list[ScanGrid]
 
 
 def lay_out(
@@ -52,17 +52,17 @@ def lay_out(
             f"The grid misses the part, which lies {_box_text(part_mm)}. Move "
             "the grid's centre_mm, or leave the grid out."
         )
-    shared = grown(shared)
+    shared = dilate(shared)
     wanted = np.vstack([corners_mm(grid), corners_mm(on_lattice(part_mm, grid, 3))])
     held = np.clip(_corners(backend, shared, coarse), wanted.min(axis=0), wanted.max(axis=0))
     common = on_lattice(held, grid)
-    support = moved_share(backend, shared, Pose(), coarse, common) > 0.3
-    shared &= moved_share(backend, support, Pose(), common, coarse) > 0
-    frames = [
+    support = transform_mask(backend, shared, Pose(), coarse, common) > 0.3
+    shared &= transform_mask(backend, support, Pose(), common, coarse) > 0
+    scan_grids = [
         _frame(backend, hull, pose, common, support, shared, coarse)
         for hull, pose in zip(hulls, poses, strict=True)
     ]
-    return Layout(grid, common, support, frames)
+    return Layout(grid, common, support, scan_grids)
 
 
 def _survey(
@@ -77,21 +77,21 @@ def _survey(
     coarse = on_lattice(corners_mm(coarse), coarse, 2)
     total, weight, best, air, filled = backend.xp.zeros((5, *coarse.shape), np.float32)
     for scan, pose, hull in zip(scans, poses, hulls, strict=True):
-        seen = seen_share(backend, scan.geometry, coarse, pose)
-        total += seen * move(backend, hull.volume, pose.inverse(), hull.grid, coarse, 1)
+        seen = seen_fraction(backend, scan.geometry, coarse, pose)
+        total += seen * transform_volume(backend, hull.volume, pose.inverse(), hull.grid, coarse, 1)
         weight += seen
         best = backend.xp.maximum(best, seen)
-        air += moved_share(backend, hull.air, pose.inverse(), hull.grid, coarse) > 0.7
-        filled += moved_share(backend, hull.filled, pose.inverse(), hull.grid, coarse)
+        air += transform_mask(backend, hull.air, pose.inverse(), hull.grid, coarse) > 0.7
+        filled += transform_mask(backend, hull.filled, pose.inverse(), hull.grid, coarse)
     shared = (air == 0) & (filled > 0.2) & (best > 0.3)
     volume = total * shared / (weight + 1e-6)
-    host = host_level(backend, volume, coarse.voxel_mm)
-    part = volume > host / 5
+    matrix_mu = matrix_attenuation(backend, volume, coarse.voxel_mm)
+    part = volume > matrix_mu / 5
     if float(best.max()) > 0.95:
         # Beyond the fully seen voxels an FDK is mostly smear, so the part must go on from them.
-        part &= grown(part & (best > 0.95), 2)
+        part &= dilate(part & (best > 0.95), 2)
     if all(hull.reaches_edge for hull in hulls):
-        _warn_if_truncated(backend, part & (volume > host / 2) & grown(best < 0.9), coarse)
+        _warn_if_truncated(backend, part & (volume > matrix_mu / 2) & dilate(best < 0.9), coarse)
     return coarse, shared, part
 
 
@@ -118,23 +118,23 @@ def _frame(
     support: Array,
     shared: Array,
     coarse: Grid,
-) -> Frame:
-    held = moved_share(backend, shared, pose, coarse, hull.grid) > 0.1
+) -> ScanGrid:
+    held = transform_mask(backend, shared, pose, coarse, hull.grid) > 0.1
     # The common support may reach beyond this scan's field, so it is boxed on a grid of its own.
-    turned = own_grid(pose, coarse)
-    points = _corners(backend, moved_share(backend, shared, pose, coarse, turned) > 0.1, turned)
+    turned = grid_around(pose, coarse)
+    points = _corners(backend, transform_mask(backend, shared, pose, coarse, turned) > 0.1, turned)
     ends = pose.apply(corners_mm(common))
     points = np.clip(points, ends.min(axis=0), ends.max(axis=0))
     alone = hull.unexplained(held) is not None
     if alone:
-        extra = grown(hull.filled)
+        extra = dilate(hull.filled)
         points = np.vstack([points, _corners(backend, extra, hull.grid)])
-    grid = own_grid(pose, common, points)
-    share = moved_share(backend, support, pose, common, grid)
+    grid = grid_around(pose, common, points)
+    share = transform_mask(backend, support, pose, common, grid)
     if not alone:
-        return Frame(pose, common, grid, share > 0.01)
-    own = (share > 0.01) | (moved_share(backend, extra, Pose(), hull.grid, grid) > 0.3)
-    return Frame(pose, common, grid, own, own & (share < 0.99))
+        return ScanGrid(pose, common, grid, share > 0.01)
+    local = (share > 0.01) | (transform_mask(backend, extra, Pose(), hull.grid, grid) > 0.3)
+    return ScanGrid(pose, common, grid, local, local & (share < 0.99))
 
 
 def _overlap(a_mm: Floats, b_mm: Floats) -> bool:
@@ -144,10 +144,10 @@ def _overlap(a_mm: Floats, b_mm: Floats) -> bool:
 
 
 def _corners(backend: Backend, mask: Array, grid: Grid) -> Floats:
-    box = bounds(backend, mask)
+    box = bounding_box(backend, mask)
     if box is None:
         raise InputError(
             "The scans show no part, or none in the same place. Check that they hold line "
             "integrals, that the flat is right, and any poses that are given."
         )
-    return corners_mm(cropped(grid, box))
+    return corners_mm(crop_grid(grid, box))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from mpf_gpu.backends import Backend
 from mpf_gpu.backends.chunks import small_slices
 from mpf_gpu.core import Array, ConeBeam, Floats
-from mpf_gpu.core.cone_beam import binned, centre_px
+from mpf_gpu.core.cone_beam import bin_geometry, centre_px
 
 
 def bin_projections(
@@ -22,7 +22,7 @@ def bin_projections(
     if any(n % factor for n in geometry.detector_shape):
         # Dropping pixels moves the panel's middle, so the central ray can no longer go unsaid.
         geometry = replace(geometry, centre_px=centre_px(geometry))
-    coarse = replace(binned(geometry, factor), angles_deg=geometry.angles_deg[::view_step])
+    coarse = replace(bin_geometry(geometry, factor), angles_deg=geometry.angles_deg[::view_step])
     kept = projections if view_step == 1 else projections[::view_step]
     if factor == 1:
         return backend.asarray(kept), coarse

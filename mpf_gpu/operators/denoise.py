@@ -6,7 +6,7 @@ import numpy as np
 
 from mpf_gpu.backends import Backend, select_backend
 from mpf_gpu.backends.bm4d import MAX_SEARCH
-from mpf_gpu.backends.selection import placed_like
+from mpf_gpu.backends.selection import place_like
 from mpf_gpu.core import Array, InputError
 from mpf_gpu.core.checks import numbers
 from mpf_gpu.operators.arrays import to_device
@@ -32,7 +32,7 @@ def bm4d(volume: Array, sigma: float, *, device: str = "auto") -> Array:
     backend = select_backend(device, volume)
     with backend.active():
         result, _ = backend.bm4d(to_device(backend, "volume", volume), sigma, MAX_SEARCH)
-        return placed_like(result, volume)
+        return place_like(result, volume)
 
 
 def require_tampere() -> ModuleType:

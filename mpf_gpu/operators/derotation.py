@@ -13,7 +13,7 @@ Taps = list[tuple[Array, Array]]
 """For each tap, the pixel of the flattened view that each output reads, and its weight."""
 
 
-def upright(
+def derotate(
     backend: Backend,
     projections: Array,
     geometry: ConeBeam,
@@ -28,11 +28,11 @@ def upright(
     Without `ringing`, a value stays between its neighbours, or the rays beside a metal's shadow
     would dip as if they had met a void.
     """
-    level = upright_geometry(geometry)
+    derotated = derotated_geometry(geometry)
     if not geometry.roll_deg:
-        return projections, level
-    xp, passes = backend.xp, _passes(backend, geometry, level, order)
-    result = xp.empty((len(projections), *level.detector_shape), np.float32)
+        return projections, derotated
+    xp, passes = backend.xp, _passes(backend, geometry, derotated, order)
+    result = xp.empty((len(projections), *derotated.detector_shape), np.float32)
     for views in small_slices(backend, projections.shape):
         block = projections[views].reshape(views.stop - views.start, -1)
         for taps in passes:
@@ -40,11 +40,11 @@ def upright(
             if order == 3 and not ringing:
                 a, b = (source.take(pixels, axis=1) for pixels, _ in taps[1:3])
                 block = xp.minimum(xp.maximum(block, xp.minimum(a, b)), xp.maximum(a, b))
-        result[views] = block.reshape(-1, *level.detector_shape)
-    return result, level
+        result[views] = block.reshape(-1, *derotated.detector_shape)
+    return result, derotated
 
 
-def upright_geometry(geometry: ConeBeam) -> ConeBeam:
+def derotated_geometry(geometry: ConeBeam) -> ConeBeam:
     """The panel with no roll that covers most of the real one."""
     if not geometry.roll_deg:
         return replace(geometry, roll_deg=0.0)
@@ -65,11 +65,16 @@ def _cos_sin(geometry: ConeBeam) -> tuple[float, float]:
     return float(np.cos(roll)), float(np.sin(roll))
 
 
-def _passes(backend: Backend, rolled: ConeBeam, level: ConeBeam, order: int) -> tuple[Taps, Taps]:
+def _passes(
+    backend: Backend, rolled: ConeBeam, derotated: ConeBeam, order: int
+) -> tuple[Taps, Taps]:
     """A turn as two 1D interpolations: along the panel's lines, and then across them."""
     cos, sin = _cos_sin(rolled)
     (rows, cols), (row0, col0) = rolled.detector_shape, centre_px(rolled)
-    v, u = (np.arange(n) - c for n, c in zip(level.detector_shape, centre_px(level), strict=True))
+    v, u = (
+        np.arange(n) - c
+        for n, c in zip(derotated.detector_shape, centre_px(derotated), strict=True)
+    )
     v, strides = v[:, None], (cols, 1)
     if abs(sin) > abs(cos):
         # Read the panel a quarter turn on, where what is left of the roll is small.

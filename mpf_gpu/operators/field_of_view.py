@@ -9,17 +9,19 @@ from mpf_gpu.backends.chunks import small_slices
 from mpf_gpu.core import Array, ConeBeam, Grid, Pose
 from mpf_gpu.core.cone_beam import centre_px
 from mpf_gpu.core.grid import axes_mm
-from mpf_gpu.operators.derotation import upright_geometry
+from mpf_gpu.operators.derotation import derotated_geometry
 from mpf_gpu.operators.orbit import fan_deg, orbit_of
 
 
-def seen_share(backend: Backend, geometry: ConeBeam, grid: Grid, pose: Pose | None = None) -> Array:
+def seen_fraction(
+    backend: Backend, geometry: ConeBeam, grid: Grid, pose: Pose | None = None
+) -> Array:
     """For each voxel of a grid in the common frame, the share of directions that saw it, 0 to 1.
 
     On a full circle a line counts if either of its ends was measured, so an offset panel sees
     all that its longer side does. The share is averaged around the axis, and exactly 1 inside.
     """
-    geometry = upright_geometry(geometry)
+    geometry = derotated_geometry(geometry)
     sides, (bottom, top) = _sides_mm(geometry), _ends_px(geometry)
     share = backend.xp.ones(grid.shape, np.float32)
     for slab, radius, height, inside in _places(backend, geometry, grid, pose or Pose()):
@@ -39,7 +41,7 @@ def seen_in_full(
     """The voxels of a grid in the common frame that some pose saw from all its directions."""
     seen = backend.xp.zeros(grid.shape, np.bool_)
     for geometry, pose in zip(geometries, poses, strict=True):
-        for slab, _, _, inside in _places(backend, upright_geometry(geometry), grid, pose):
+        for slab, _, _, inside in _places(backend, derotated_geometry(geometry), grid, pose):
             seen[slab] |= inside
     return seen
 

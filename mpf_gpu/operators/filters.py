@@ -1,15 +1,17 @@
 """Boolean volumes. Shifted copies are many times quicker here than `ndimage`."""
 
+from functools import partial
+
 import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, Grid, Pose
-from mpf_gpu.operators.resample import move
+from mpf_gpu.operators.resample import transform_volume
 
 Box = tuple[slice, slice, slice]
 
 
-def grown(mask: Array, voxels: int = 1, *, corners: bool = False) -> Array:
+def dilate(mask: Array, voxels: int = 1, *, corners: bool = False) -> Array:
     """The mask, grown through faces, or with `corners` as a cube. Numbers give a local maximum."""
     for _ in range(voxels):
         before, mask = mask, mask.copy()
@@ -22,12 +24,12 @@ def grown(mask: Array, voxels: int = 1, *, corners: bool = False) -> Array:
     return mask
 
 
-def shrunk(mask: Array, voxels: int = 1) -> Array:
+def erode(mask: Array, voxels: int = 1) -> Array:
     """The mask, less its skin."""
-    return ~grown(~mask, voxels)
+    return ~dilate(~mask, voxels)
 
 
-def bounds(backend: Backend, mask: Array, margin: int = 0) -> Box | None:
+def bounding_box(backend: Backend, mask: Array, margin: int = 0) -> Box | None:
     """The smallest box that holds the mask and a margin, within the array; `None` if empty."""
     box = []
     for others in ((1, 2), (0, 2), (0, 1)):
@@ -38,26 +40,32 @@ def bounds(backend: Backend, mask: Array, margin: int = 0) -> Box | None:
     return box[0], box[1], box[2]
 
 
-def moved_share(backend: Backend, mask: Array, pose: Pose, grid: Grid, out_grid: Grid) -> Array:
+def transform_mask(backend: Backend, mask: Array, pose: Pose, grid: Grid, out_grid: Grid) -> Array:
     """From 0 to 1, how far each voxel of `out_grid` lies in the moved mask."""
-    return move(backend, backend.asarray(mask), pose, grid, out_grid, 1)
+    return transform_volume(backend, backend.asarray(mask), pose, grid, out_grid, 1)
 
 
-def blurred(array: Array, passes: int = 1, axes: tuple[int, ...] = (0, 1, 2)) -> Array:
-    """The mean of each three neighbours along each of `axes`, `passes` times. Edges repeat."""
+def blur(
+    array: Array, passes: int = 1, axes: tuple[int, ...] = (0, 1, 2), middle: int = 1
+) -> Array:
+    """Convolve with (1, `middle`, 1), normalised, along `axes`, `passes` times. Edges repeat."""
     for axis in axes * passes:
         source = array.swapaxes(0, axis)
-        array = array.copy()
+        array = array.copy() if middle == 1 else array * np.float32(middle)
         total = array.swapaxes(0, axis)
         total[1:] += source[:-1]
         total[:-1] += source[1:]
         total[0] += source[0]
         total[-1] += source[-1]
-    array *= 3.0 ** -(len(axes) * passes)
+    array *= (2.0 + middle) ** -(len(axes) * passes)
     return array
 
 
-def halved(volume: Array) -> Array:
+binomial_blur = partial(blur, middle=2)
+"""Each pass adds half a voxel² of variance along each axis."""
+
+
+def halve(volume: Array) -> Array:
     """The mean of each 2 x 2 x 2 voxels. A last odd plane is dropped."""
     z, y, x = (n // 2 * 2 for n in volume.shape)
     volume = volume[0:z:2] + volume[1:z:2]

@@ -1,7 +1,7 @@
 """The cone-beam projector and its transpose, for callers' own arrays."""
 
 from mpf_gpu.backends import select_backend
-from mpf_gpu.backends.selection import placed_like
+from mpf_gpu.backends.selection import place_like
 from mpf_gpu.core import Array, ConeBeam, Grid
 from mpf_gpu.core.checks import of_type
 from mpf_gpu.core.cone_beam import check_source_is_outside
@@ -28,7 +28,7 @@ class Projector:
         with backend.active():
             values = to_device(backend, "volume", volume, self.grid.shape)
             pair = backend.projector(self.geometry, self.grid)
-            return placed_like(pair.unpack(pair.forward(values), copy=False), volume)
+            return place_like(pair.unpack(pair.forward(values), copy=False), volume)
 
     def back(self, projections: Array) -> Array:
         """The transpose of `forward`: each ray's value, spread along its path."""
@@ -36,4 +36,4 @@ class Projector:
         with backend.active():
             values = to_device(backend, "projections", projections, self.geometry.projections_shape)
             pair = backend.projector(self.geometry, self.grid)
-            return placed_like(pair.back(pair.pack(values, copy=False)), projections)
+            return place_like(pair.back(pair.pack(values, copy=False)), projections)

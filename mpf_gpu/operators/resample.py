@@ -1,7 +1,7 @@
 """Move a volume rigidly, by spline interpolation."""
 
 from mpf_gpu.backends import Backend, select_backend
-from mpf_gpu.backends.selection import placed_like
+from mpf_gpu.backends.selection import place_like
 from mpf_gpu.core import Array, Grid, InputError, Pose
 from mpf_gpu.core.checks import of_type
 from mpf_gpu.core.pose import index_map
@@ -29,10 +29,12 @@ def resample(
     backend = select_backend(device, volume)
     with backend.active():
         values = to_device(backend, "volume", volume, grid.shape)
-        return placed_like(move(backend, values, pose, grid, out_grid, int(order)), volume)
+        return place_like(
+            transform_volume(backend, values, pose, grid, out_grid, int(order)), volume
+        )
 
 
-def move(
+def transform_volume(
     backend: Backend, volume: Array, pose: Pose, grid: Grid, out_grid: Grid, order: int
 ) -> Array:
     """`resample` for a volume on the device. The result is a new array."""

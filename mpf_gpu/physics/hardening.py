@@ -11,31 +11,35 @@ from mpf_gpu.core import Array, Floats
 # A beam that has come through this line integral has little left to harden.
 _HARDENED = 6.0
 # No tube bends a line integral by more than this, so a larger fit is the prior's fault.
-_MOST_BEND = 0.3
+_MAX_COEFFICIENT = 0.3
 _FEWEST_RAYS = 200
 
 
 @dataclass(frozen=True)
-class HostHardening:
-    """Turns a measured line integral y into `gain` (y + `bend` y² / (1 + y / 6))."""
+class MatrixHardening:
+    """Turns a measured line integral y into `gain` (y + `coefficient` y² / (1 + y / 6))."""
 
     gain: float = 1.0
-    bend: float = 0.0
+    coefficient: float = 0.0
 
     def __call__(self, y: Array) -> Array:
-        return y * (self.gain + (self.gain * self.bend * _HARDENED) * _saturated(y, _HARDENED))
+        return y * (
+            self.gain + (self.gain * self.coefficient * _HARDENED) * _saturated(y, _HARDENED)
+        )
 
 
-def fit_host(measured: Floats, prior: Floats) -> HostHardening:
+def fit_matrix(measured: Floats, prior: Floats) -> MatrixHardening:
     """From rays that miss the metal: what was measured, and the prior image's line integrals."""
     through = prior > 0.05 * prior.max(initial=0)
     y, prior = measured[through], prior[through]
     if len(y) < _FEWEST_RAYS or y.sum() <= 0:
-        return HostHardening()
+        return MatrixHardening()
     terms = np.column_stack([y, y * _HARDENED * _saturated(y, _HARDENED)])
     linear, square = _fit(terms, prior, np.ones_like(y), [0.0, 0.0])
-    bend = float(square / linear) if square < _MOST_BEND * linear else 0.0
-    return HostHardening(float(prior.sum() / HostHardening(1.0, bend)(y).sum()), bend)
+    coefficient = float(square / linear) if square < _MAX_COEFFICIENT * linear else 0.0
+    return MatrixHardening(
+        float(prior.sum() / MatrixHardening(1.0, coefficient)(y).sum()), coefficient
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +48,12 @@ class MetalRays:
 
     Attributes:
         paths: For each kind of metal, the line integral that it would add without hardening.
-        host: That of the prior image.
+        matrix: That of the prior image.
         slope: How much the metal's changes from one pixel to the next.
     """
 
     paths: Sequence[Array]
-    host: Array
+    matrix: Array
     slope: Array
 
 
@@ -62,8 +66,8 @@ def fit_metal(rays: MetalRays, excess: Floats, weights: Floats) -> list[float]:
     return list(_fit(np.column_stack(terms), excess, weights, [-np.inf] * len(terms)).tolist())
 
 
-def fit_pockets(
-    rays: MetalRays, excess: Floats, weights: Floats, pockets: Sequence[Floats]
+def fit_cavities(
+    rays: MetalRays, excess: Floats, weights: Floats, cavities: Sequence[Floats]
 ) -> Floats:
     """The attenuation that the prior lacks in each pocket, given the rays' paths through them.
 
@@ -71,10 +75,10 @@ def fit_pockets(
     what physics allows.
     """
     if len(excess) < _FEWEST_RAYS:
-        return np.zeros(len(pockets))
+        return np.zeros(len(cavities))
     terms = list(_terms(rays))[:-1]
-    least = [0.0] * len(terms) + [-np.inf] * len(pockets)
-    return _fit(np.column_stack([*terms, *pockets]), excess, weights, least, 1)[len(terms) :]
+    least = [0.0] * len(terms) + [-np.inf] * len(cavities)
+    return _fit(np.column_stack([*terms, *cavities]), excess, weights, least, 1)[len(terms) :]
 
 
 def metal_excess(rays: MetalRays, coefficients: Sequence[float]) -> Array:
@@ -95,7 +99,7 @@ def _terms(rays: MetalRays) -> Iterator[Array]:
     for knee in (0.5, 3.0):
         yield (curve := _saturated(path, knee))
         # Behind metal the host attenuates less, and the reverse.
-        yield -curve * rays.host
+        yield -curve * rays.matrix
     # A pixel that an edge crosses averages counts, not their logarithms.
     yield (edge := -rays.slope * _saturated(rays.slope, 1.0))
     yield edge * _saturated(path, 1.0)
@@ -109,11 +113,11 @@ def _fit(
     terms: Floats, values: Floats, weights: Floats, least: list[float], rounds: int = 3
 ) -> Floats:
     """Weighted least squares with lower bounds, in which outliers count for less each round."""
-    root, trust = np.sqrt(weights), np.ones_like(weights)
+    root, weight = np.sqrt(weights), np.ones_like(weights)
     terms, values = terms * root[:, None], values * root
     for _ in range(rounds):
         # Unlike a threaded BLAS, einsum gives the same bits on any number of cores.
-        trusted = np.ascontiguousarray((terms * trust[:, None]).T)
+        trusted = np.ascontiguousarray((terms * weight[:, None]).T)
         gram = np.einsum("ik,jk->ij", trusted, np.ascontiguousarray(terms.T))
         scale = np.sqrt(np.diag(gram)) + 1e-30
         lower = np.linalg.cholesky(gram / np.outer(scale, scale) + 1e-7 * np.eye(len(gram)))
@@ -121,5 +125,5 @@ def _fit(
         size = np.linalg.norm(target) + 1e-30
         coefficients = lsq_linear(lower.T, target / size, (least, np.inf), "bvls").x * size / scale
         misfit = np.abs(values - np.einsum("kj,j->k", terms, coefficients))
-        trust = 1 / (1 + (misfit / (3 * np.median(misfit) + 1e-30)) ** 2)
+        weight = 1 / (1 + (misfit / (3 * np.median(misfit) + 1e-30)) ** 2)
     return np.asarray(coefficients, np.float64)

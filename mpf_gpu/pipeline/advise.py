@@ -16,7 +16,7 @@ from mpf_gpu.methods.layout import lay_out
 from mpf_gpu.methods.ray_mpf.method import first_metal, metal_settings
 from mpf_gpu.methods.ray_mpf.start import streak_free_start
 from mpf_gpu.operators.binning import bin_projections
-from mpf_gpu.operators.filters import blurred, grown
+from mpf_gpu.operators.filters import blur, dilate
 from mpf_gpu.pipeline.stages import prepare_scans
 from mpf_gpu.runtime.local import Crew
 from mpf_gpu.runtime.loop import Solver
@@ -78,8 +78,8 @@ def _in_words(ready: Scan, view: int, leaning: float, tilt: float, given: Scan) 
 
 
 def _next_axis(backend: Backend, scan: Scan) -> NextAxis | None:
-    views, *panel = scan.geometry.projections_shape
-    factor = math.ceil(max(panel) / _WIDEST_PX)
+    views, *detector = scan.geometry.projections_shape
+    factor = math.ceil(max(detector) / _WIDEST_PX)
     projections, geometry = bin_projections(
         backend, scan.projections, scan.geometry, factor, max(views // _WIDEST_PX, 1)
     )
@@ -92,20 +92,22 @@ def _next_axis(backend: Backend, scan: Scan) -> NextAxis | None:
         return None
     weights, first, metal = found
     start = streak_free_start(problem, look, first, metal, weights, settings.number("tau_metal"))
-    inserts = start.metal.share > 0.3
-    probes = _points(backend, (start.image > look.host / 2) & ~grown(inserts, 2), layout.common)
+    inserts = start.metal.fraction > 0.3
+    probes = _points(
+        backend, (start.image > look.matrix_mu / 2) & ~dilate(inserts, 2), layout.common
+    )
     if not len(probes):
         return None
     probes = np.random.default_rng(0).permutation(probes)[:_PROBES]
-    faces = _faces(backend.to_host(blurred(start.image, 2)), look.host)
+    faces = _faces(backend.to_host(blur(start.image, 2)), look.matrix_mu)
     metal_mm = _points(backend, inserts, layout.common)
     return best_axis(metal_mm, 1.5 * layout.common.voxel_mm, probes, faces)
 
 
-def _faces(image: Floats, host: float) -> Floats:
+def _faces(image: Floats, matrix_mu: float) -> Floats:
     slopes = np.stack([np.gradient(image, axis=k) for k in (2, 1, 0)], axis=-1).reshape(-1, 3)
     steepness = np.linalg.norm(slopes, axis=1)
-    steep = np.flatnonzero(steepness >= min(0.15 * host, steepness.max()))
+    steep = np.flatnonzero(steepness >= min(0.15 * matrix_mu, steepness.max()))
     some = np.random.default_rng(0).permutation(steep)[:_PROBES]
     return np.asarray(slopes[some] / (steepness[some, None] + 1e-30), np.float64)
 

@@ -57,11 +57,11 @@ def examine() -> Examination:
     return Examination(findings, describe_choice("auto"), checks)
 
 
-def run_self_test(test: SelfTest, cards: list[str]) -> list[Check]:
+def run_self_test(test: SelfTest, gpus: list[str]) -> list[Check]:
     """The CPU against the known answer, then each card against the CPU."""
     checks: list[Check] = []
     on_cpu = None
-    for device in ["cpu", *cards]:
+    for device in ["cpu", *gpus]:
         tolerance = test.from_known if on_cpu is None else test.from_cpu
         try:
             found, known = _run(test, device)

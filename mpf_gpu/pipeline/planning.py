@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from mpf_gpu.core import Grid, InputError, Scan, silent
-from mpf_gpu.core.arrays import is_on_card
-from mpf_gpu.core.cone_beam import binned
+from mpf_gpu.core.arrays import is_on_gpu
+from mpf_gpu.core.cone_beam import bin_geometry
 from mpf_gpu.core.messages import collect_messages
 from mpf_gpu.core.options import Settings
 from mpf_gpu.core.resources import Resources
@@ -15,10 +15,10 @@ from mpf_gpu.runtime.plan import Plan
 from mpf_gpu.runtime.sizes import Extent, extent_in_memory
 
 
-def plan_job(job: JobInfo, settings: Settings, resources: Resources, card_free: int | None) -> Plan:
+def plan_job(job: JobInfo, settings: Settings, resources: Resources, gpu_free: int | None) -> Plan:
     """The plan for scans on disk. It reads four images of each."""
     return Plan(
-        [binned(scan.geometry, scan.binning) for scan in job.scans],
+        [bin_geometry(scan.geometry, scan.binning) for scan in job.scans],
         [extent_on_disk(scan) for scan in job.scans],
         job.grid,
         settings,
@@ -26,7 +26,7 @@ def plan_job(job: JobInfo, settings: Settings, resources: Resources, card_free: 
         held=memory.resident_bytes(),
         unread=True,
         free=memory.free_bytes(),
-        card_free=card_free,
+        gpu_free=gpu_free,
         binning=max(scan.binning for scan in job.scans),
     )
 
@@ -36,11 +36,11 @@ def plan_scans(
     grid: Grid | None,
     settings: Settings,
     resources: Resources,
-    card_free: int | None,
+    gpu_free: int | None,
 ) -> Plan:
     """The plan for scans in memory. It looks at them only if their size could matter."""
-    if card_free is not None:
-        card_free += sum(s.projections.nbytes for s in scans if is_on_card(s.projections))
+    if gpu_free is not None:
+        gpu_free += sum(s.projections.nbytes for s in scans if is_on_gpu(s.projections))
     plan = Plan(
         [scan.geometry for scan in scans],
         (),
@@ -50,7 +50,7 @@ def plan_scans(
         held=memory.resident_bytes(),
         unread=False,
         free=memory.free_bytes(),
-        card_free=card_free,
+        gpu_free=gpu_free,
         binning=max(scan.binning for scan in scans),
     )
     if plan.is_roomy() and plan.refusal() is None:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from mpf_gpu.backends import Backend, select_backend
-from mpf_gpu.backends.selection import describe_choice, placed_like
+from mpf_gpu.backends.selection import describe_choice, place_like
 from mpf_gpu.backends.streamed import StreamedBackend
 from mpf_gpu.core import Array, Grid, InputError, Progress, Scan, note, silent
-from mpf_gpu.core.arrays import is_on_card
+from mpf_gpu.core.arrays import is_on_gpu
 from mpf_gpu.core.messages import collect_messages, record
 from mpf_gpu.core.options import Denoiser, Settings
 from mpf_gpu.core.resources import Folder, Resources
@@ -23,7 +23,7 @@ from mpf_gpu.methods.previews import preview_grid
 from mpf_gpu.operators.denoise import require_tampere
 from mpf_gpu.operators.field_of_view import seen_in_full
 from mpf_gpu.pipeline.planning import plan_scans
-from mpf_gpu.pipeline.stages import calibrated_scans, scan_list, upright_scan
+from mpf_gpu.pipeline.stages import calibrated_scans, derotate_scan, scan_list
 from mpf_gpu.registration import find_poses
 from mpf_gpu.runtime.checkpoints import FolderStore
 from mpf_gpu.runtime.cluster import Cluster, own_device
@@ -130,7 +130,7 @@ def reconstruct(
         crew = Crew(backend) if client is None else Cluster(backend, client, device, needs)
         solver = Solver(crew, store, progress)
         result = _run(backend, given, grid, settings, remove_rings, progress, solver)
-        result = _placed(result, next(filter(is_on_card, arrays), np.empty(0)))
+        result = _placed(result, next(filter(is_on_gpu, arrays), np.empty(0)))
     return replace(result, settings=result.settings | marks, **vars(messages))
 
 
@@ -158,7 +158,7 @@ def _run(
     scans, had_rings = calibrated_scans(backend, scans, rings, progress)
     geometries = [scan.geometry for scan in scans]
     for k in range(len(scans)):
-        scans[k] = upright_scan(backend, scans[k])
+        scans[k] = derotate_scan(backend, scans[k])
     poses, verdicts = find_poses(backend, scans, progress=progress)
     layout = lay_out(backend, scans, poses, grid)
     estimated = time.perf_counter()
@@ -187,7 +187,7 @@ def _run(
 
 def _placed(result: Result, like: Array) -> Result:
     def fetched(array: Array | None) -> Array | None:
-        return None if array is None else placed_like(array, like)
+        return None if array is None else place_like(array, like)
 
     return replace(
         result,

@@ -6,14 +6,14 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from mpf_gpu.backends.selection import placed_like
+from mpf_gpu.backends.selection import place_like
 from mpf_gpu.core import InputError, Scan
 from mpf_gpu.core.result import Result
 from mpf_gpu.io.writers.folder import staged_output
 from mpf_gpu.io.writers.record import record_of
 from mpf_gpu.io.writers.volumes import write_nrrd, write_tiff
 from mpf_gpu.pipeline.stages import scan_list
-from mpf_gpu.report.display import look_at
+from mpf_gpu.report.display import choose_display
 from mpf_gpu.report.page import write_page
 from mpf_gpu.report.picture import before_and_after
 
@@ -52,17 +52,17 @@ def save_result(
             if volume is not None:
                 _WRITERS[format](folder / f"{name}.{format}", volume, result.grid)
         (folder / "result.json").write_text(json.dumps(record, indent=2, allow_nan=False) + "\n")
-        look = look_at(result)
-        picture = before_and_after(result, look)
+        display = choose_display(result)
+        picture = before_and_after(result, display)
         (folder / "before-after.png").write_bytes(picture)
-        write_page(folder / "report.html", result, record, look, picture)
+        write_page(folder / "report.html", result, record, display, picture)
 
 
 def _on_host(result: Result) -> Result:
-    host = result.preview_unseen
+    matrix_mu = result.preview_unseen
     return replace(
         result,
-        volume=placed_like(result.volume, host),
-        pixel_weights=placed_like(result.pixel_weights, host),
-        confidence=placed_like(result.confidence, host),
+        volume=place_like(result.volume, matrix_mu),
+        pixel_weights=place_like(result.pixel_weights, matrix_mu),
+        confidence=place_like(result.confidence, matrix_mu),
     )

@@ -14,7 +14,7 @@ from mpf_gpu.core.cone_beam import view_vectors
 from mpf_gpu.core.grid import axes_mm
 from mpf_gpu.core.pose import index_map
 from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
-from mpf_gpu.operators.resample import move
+from mpf_gpu.operators.resample import transform_volume
 from mpf_gpu.pipeline.reconstruct import reconstruct
 
 Answers = tuple[Array, Array]
@@ -106,7 +106,9 @@ def _filter_slices(backend: Backend) -> Answers:
 
 
 def _resample(backend: Backend, order: int) -> Answers:
-    moved = move(backend, backend.asarray(_Blob().at(_points())), _TURN, _GRID, _GRID, order)
+    moved = transform_volume(
+        backend, backend.asarray(_Blob().at(_points())), _TURN, _GRID, _GRID, order
+    )
     return moved, _Blob().at(_TURN.inverse().apply(_points()))
 
 

@@ -1,11 +1,11 @@
 """The public FDK of one scan."""
 
 from mpf_gpu.backends import select_backend
-from mpf_gpu.backends.selection import placed_like
+from mpf_gpu.backends.selection import place_like
 from mpf_gpu.core import Array, Grid, Scan
 from mpf_gpu.core.checks import of_type
 from mpf_gpu.core.cone_beam import check_source_is_outside
-from mpf_gpu.correction.bad_pixels import mend_bad_pixels
+from mpf_gpu.correction.bad_pixels import correct_bad_pixels
 from mpf_gpu.correction.checks import check_scan
 from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
 
@@ -22,7 +22,7 @@ def fdk(scan: Scan, grid: Grid, *, device: str = "auto") -> Array:
     name = scan.name or "The scan"
     backend = select_backend(device, scan.projections)
     with backend.active():
-        projections = mend_bad_pixels(backend, backend.asarray(scan.projections), name)
+        projections = correct_bad_pixels(backend, backend.asarray(scan.projections), name)
         check_scan(backend, projections, geometry, name)
         volume = filtered_back_projection(backend, projections, geometry, grid)
-        return placed_like(volume, scan.projections)
+        return place_like(volume, scan.projections)

@@ -7,11 +7,11 @@ from mpf_gpu.backends import Backend
 from mpf_gpu.calibration.axis import calibrate
 from mpf_gpu.core import Array, ConeBeam, InputError, Progress, Scan, silent
 from mpf_gpu.core.scan import label
-from mpf_gpu.correction.bad_pixels import mend_bad_pixels
+from mpf_gpu.correction.bad_pixels import correct_bad_pixels
 from mpf_gpu.correction.checks import check_scan
-from mpf_gpu.correction.masked_rays import with_stand_ins
+from mpf_gpu.correction.masked_rays import fill_masked_rays
 from mpf_gpu.correction.rings import remove_rings
-from mpf_gpu.operators.derotation import upright
+from mpf_gpu.operators.derotation import derotate
 
 # A roll that moves no pixel further than this is not worth the blur of resampling.
 _NO_ROLL_PX = 0.05
@@ -33,7 +33,7 @@ def scan_list(scans: Scan | Iterable[Scan]) -> list[Scan]:
 
 def prepare_scans(backend: Backend, scans: Iterable[Scan]) -> list[Scan]:
     """The scans, calibrated and upright."""
-    return [upright_scan(backend, scan) for scan in calibrated_scans(backend, scans)[0]]
+    return [derotate_scan(backend, scan) for scan in calibrated_scans(backend, scans)[0]]
 
 
 def calibrated_scans(
@@ -58,14 +58,14 @@ def calibrated_scans(
     return checked, had_rings
 
 
-def upright_scan(backend: Backend, scan: Scan) -> Scan:
+def derotate_scan(backend: Backend, scan: Scan) -> Scan:
     """The scan on a panel with no roll, where the projectors are quickest."""
     geometry = scan.geometry
     if _roll_px(geometry) < _NO_ROLL_PX:
         return replace(scan, geometry=replace(geometry, roll_deg=0.0))
-    projections, level = upright(backend, scan.projections, geometry, ringing=False)
-    weights = None if scan.weights is None else upright(backend, scan.weights, geometry, 1)[0]
-    return replace(scan, projections=projections, geometry=level, weights=weights)
+    projections, derotated = derotate(backend, scan.projections, geometry, ringing=False)
+    weights = None if scan.weights is None else derotate(backend, scan.weights, geometry, 1)[0]
+    return replace(scan, projections=projections, geometry=derotated, weights=weights)
 
 
 def _roll_px(geometry: ConeBeam) -> float:
@@ -82,8 +82,8 @@ def checked_scan(backend: Backend, scan: Scan, name: str) -> Scan:
     projections, weights = backend.asarray(scan.projections), scan.weights
     if weights is not None:
         weights = _checked_weights(backend, weights, name)
-        projections = with_stand_ins(backend, projections, weights)
-    projections = mend_bad_pixels(backend, projections, name)
+        projections = fill_masked_rays(backend, projections, weights)
+    projections = correct_bad_pixels(backend, projections, name)
     if not float(projections.max()) > max(float(projections.min()), 0):
         raise InputError(f"{name} shows nothing: no ray is shaded. Check its images and its flat.")
     check_scan(backend, projections, scan.geometry, name)

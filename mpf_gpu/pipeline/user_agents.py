@@ -4,16 +4,16 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from mpf_gpu.backends import Backend, select_backend
-from mpf_gpu.backends.selection import placed_like
+from mpf_gpu.backends.selection import place_like
 from mpf_gpu.core import Array, Grid, InputError, Pose, Scan
-from mpf_gpu.core.arrays import is_on_card
+from mpf_gpu.core.arrays import is_on_gpu
 from mpf_gpu.core.checks import of_type
 from mpf_gpu.core.options import Settings
 from mpf_gpu.fusion.agents import ScanAgent
 from mpf_gpu.fusion.consensus import Consensus
 from mpf_gpu.fusion.data_term import measured_term
-from mpf_gpu.fusion.scan_grid import Frame, own_grid
-from mpf_gpu.methods.consensus import History, called_on_copy, scan_agent
+from mpf_gpu.fusion.scan_grid import ScanGrid, grid_around
+from mpf_gpu.methods.consensus import History, call_on_copy, scan_agent
 from mpf_gpu.operators.arrays import to_device
 from mpf_gpu.pipeline.stages import checked_scan
 
@@ -43,8 +43,10 @@ class ProximalMap:
         pose = scan.pose or Pose()
         with self._backend.active():
             scan = checked_scan(self._backend, scan, "The scan")
-            self._term = measured_term(self._backend, scan, Frame(pose, grid, own_grid(pose, grid)))
-        self._settings = settings.with_defaults(sigma=(2 * self._term.stiffness) ** -0.5)
+            self._term = measured_term(
+                self._backend, scan, ScanGrid(pose, grid, grid_around(pose, grid))
+            )
+        self._settings = settings.with_defaults(sigma=(2 * self._term.hessian) ** -0.5)
         self._agent: ScanAgent | None = None
 
     @property
@@ -57,7 +59,7 @@ class ProximalMap:
         with backend.active():
             v = to_device(backend, "volume", volume, self._grid.shape)
             self._agent = self._agent or scan_agent(backend, self._term, v, None, self._settings)
-            return placed_like(self._agent(v), volume)
+            return place_like(self._agent(v), volume)
 
 
 def consensus(
@@ -88,7 +90,7 @@ def consensus(
     settings = settings.with_defaults(iterations=100, tolerance=0.0 if iterations else 1e-3)
     if not isinstance(agents, Sequence) or len(agents) < 2 or not all(map(callable, agents)):
         raise InputError("agents must be a list of at least two functions, with the prior last.")
-    backend = select_backend("auto" if is_on_card(start) else "cpu", start)
+    backend = select_backend("auto" if is_on_gpu(start) else "cpu", start)
     with backend.active():
         start = to_device(backend, "start", start)
         if weights is not None:
@@ -101,7 +103,7 @@ def consensus(
 
 
 def _called(backend: Backend, index: int, agent: Callable[[Array], Array], volume: Array) -> Array:
-    return called_on_copy(backend, f"agent {index + 1}", agent, volume)
+    return call_on_copy(backend, f"agent {index + 1}", agent, volume)
 
 
 def _checked_weights(backend: Backend, weights: Array, shape: tuple[int, ...]) -> Array:

@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 
 from mpf_gpu.backends import Backend, select_backend
-from mpf_gpu.backends.selection import placed_like
+from mpf_gpu.backends.selection import place_like
 from mpf_gpu.core import Array, ConeBeam, Grid, InputError, Pose
 from mpf_gpu.core.checks import of_type
 from mpf_gpu.core.cone_beam import check_source_is_outside
 from mpf_gpu.core.options import Settings
-from mpf_gpu.fusion.pixel_weights import distortion_weights, say_of_poses, weighted_sum
-from mpf_gpu.fusion.scan_grid import Frame, own_grid
+from mpf_gpu.fusion.pixel_weights import distortion_weights, pose_weights, weighted_sum
+from mpf_gpu.fusion.scan_grid import ScanGrid, grid_around
 from mpf_gpu.methods.mpf import weight_settings
 from mpf_gpu.operators.arrays import to_device
-from mpf_gpu.operators.derotation import upright_geometry
-from mpf_gpu.segmentation.levels import host_level
+from mpf_gpu.operators.derotation import derotated_geometry
+from mpf_gpu.segmentation.levels import matrix_attenuation
 
 
 def pixel_weights(
@@ -38,7 +38,7 @@ def pixel_weights(
     backend = select_backend(device, volume)
     with backend.active():
         first = to_device(backend, "volume", volume, grid.shape)
-        return placed_like(_weights(backend, first, geometries, poses, grid, settings), volume)
+        return place_like(_weights(backend, first, geometries, poses, grid, settings), volume)
 
 
 def fuse_volumes(
@@ -63,17 +63,21 @@ def fuse_volumes(
         raise InputError(f"There are {len(volumes)} volumes for {len(poses)} poses.")
     backend = select_backend(device, *volumes)
     with backend.active():
-        frames = [Frame(pose, grid, grid) for pose in poses]
+        scan_grids = [ScanGrid(pose, grid, grid) for pose in poses]
         moved = [
-            frame.to_common(backend, to_device(backend, f"volume {k + 1}", volumes[k], grid.shape))
-            for k, frame in enumerate(frames)
+            scan_grid.to_common(
+                backend, to_device(backend, f"volume {k + 1}", volumes[k], grid.shape)
+            )
+            for k, scan_grid in enumerate(scan_grids)
         ]
         # A volume says nothing of the corners that the turn takes off its grid.
         ones = backend.xp.ones_like(moved[0])
-        held = backend.xp.stack([frame.to_common(backend, ones, 1) > 0.99 for frame in frames])
-        first = weighted_sum(moved, say_of_poses(backend, geometries, frames, held))
+        held = backend.xp.stack(
+            [scan_grid.to_common(backend, ones, 1) > 0.99 for scan_grid in scan_grids]
+        )
+        first = weighted_sum(moved, pose_weights(backend, geometries, scan_grids, held))
         weights = _weights(backend, first, geometries, poses, grid, settings, held)
-        return placed_like(weighted_sum(moved, weights), volumes[0])
+        return place_like(weighted_sum(moved, weights), volumes[0])
 
 
 def _weights(
@@ -85,15 +89,17 @@ def _weights(
     settings: Settings,
     held: Array = 1,
 ) -> Array:
-    host = host_level(backend, volume, grid.voxel_mm)
-    if host <= 0:
+    matrix_mu = matrix_attenuation(backend, volume, grid.voxel_mm)
+    if matrix_mu <= 0:
         raise InputError("The volume shows no material: none of its values is above zero.")
-    settings = weight_settings(backend, settings, volume, host)
-    frames = [Frame(pose, grid, own_grid(pose, grid)) for pose in poses]
+    settings = weight_settings(backend, settings, volume, matrix_mu)
+    scan_grids = [ScanGrid(pose, grid, grid_around(pose, grid)) for pose in poses]
     metal, solid = (volume > settings.number(name) for name in ("tau_metal", "tau_object"))
     alpha = settings.number("alpha")
-    weights = distortion_weights(backend, metal, solid, geometries, frames, alpha, settings.epsilon)
-    return say_of_poses(backend, geometries, frames, weights * held)
+    weights = distortion_weights(
+        backend, metal, solid, geometries, scan_grids, alpha, settings.epsilon
+    )
+    return pose_weights(backend, geometries, scan_grids, weights * held)
 
 
 def _checked(
@@ -112,6 +118,6 @@ def _checked(
     # As in a job, the first scan's pose is the identity unless it is given.
     given = [poses[0] or Pose(), *poses[1:]]
     return (
-        [upright_geometry(geometry) for geometry in geometries],
+        [derotated_geometry(geometry) for geometry in geometries],
         [of_type(f"pose {k + 1}", pose, Pose) for k, pose in enumerate(given)],
     )

@@ -7,14 +7,14 @@ import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, ConeBeam, Grid, InputError, Scan
-from mpf_gpu.core.cone_beam import binned, centre_px, pixel_at_axis_mm
-from mpf_gpu.core.grid import corners_mm, cropped
+from mpf_gpu.core.cone_beam import bin_geometry, centre_px, pixel_at_axis_mm
+from mpf_gpu.core.grid import corners_mm, crop_grid
 from mpf_gpu.operators.binning import bin_projections
 from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
-from mpf_gpu.operators.field_of_view import seen_share
-from mpf_gpu.operators.filters import bounds, halved
-from mpf_gpu.registration.field import Field, blurred, coarser
-from mpf_gpu.segmentation.levels import host_level
+from mpf_gpu.operators.field_of_view import seen_fraction
+from mpf_gpu.operators.filters import binomial_blur, bounding_box, halve
+from mpf_gpu.registration.field import Field, coarser
+from mpf_gpu.segmentation.levels import matrix_attenuation
 
 _SURVEY_VOXELS = 40
 _SEEN = 0.97
@@ -29,32 +29,32 @@ class Survey:
     """A first, coarse look at all that a scan saw.
 
     Attributes:
-        host: The attenuation of the commonest material.
+        matrix_mu: The attenuation of the commonest material.
         box: Around all material.
-        value: In units of `host`, and zero where `seen` is.
+        value: In units of `matrix_mu`, and zero where `seen` is.
     """
 
     scan: Scan
     name: str
-    host: float
+    matrix_mu: float
     box: Grid
     value: Field
     seen: Field
 
 
 @dataclass(frozen=True, eq=False)
-class Look:
+class CoarseVolume:
     """In the scan's own frame, and in units of its host's attenuation.
 
     Attributes:
         value: A slightly blurred FDK.
-        doubt: How large its streaks may be, in voxels of twice the size.
-        seen: 1 where all views reach, on the grid of `doubt`.
+        uncertainty: How large its streaks may be, in voxels of twice the size.
+        seen: 1 where all views reach, on the grid of `uncertainty`.
         cone: The sine of the angle around the axis in which the scan misses frequencies.
     """
 
     value: Field
-    doubt: Field
+    uncertainty: Field
     seen: Field
     cone: float
 
@@ -64,27 +64,27 @@ def survey(backend: Backend, scan: Scan, name: str) -> Survey:
     grid = _field_of_view(scan.geometry)
     seen = backend.asarray(_seen(backend, scan.geometry, grid))
     volume = _fdk(backend, scan, grid) * seen
-    host = host_level(backend, volume, grid.voxel_mm)
-    box = bounds(backend, blurred(volume) > 0.3 * host, 1)
-    if box is None or host <= 0:
+    matrix_mu = matrix_attenuation(backend, volume, grid.voxel_mm)
+    box = bounding_box(backend, binomial_blur(volume) > 0.3 * matrix_mu, 1)
+    if box is None or matrix_mu <= 0:
         raise InputError(f"{name} shows no part to register. Check its images and its geometry.")
-    value, mask = (Field(backend.to_host(a), grid) for a in (volume / np.float32(host), seen))
-    return Survey(scan, name, host, cropped(grid, box), value, mask)
+    value, mask = (Field(backend.to_host(a), grid) for a in (volume / np.float32(matrix_mu), seen))
+    return Survey(scan, name, matrix_mu, crop_grid(grid, box), value, mask)
 
 
-def look(backend: Backend, found: Survey, voxel_mm: float) -> Look:
+def coarse_volume(backend: Backend, found: Survey, voxel_mm: float) -> CoarseVolume:
     """Reconstruct the survey's box."""
     shape = np.array(found.box.shape) * found.box.voxel_mm / voxel_mm
     grid = Grid(4 * np.ceil(shape / 4 + 1), voxel_mm, found.box.centre_mm)
     volume = _fdk(backend, found.scan, grid, views_a_column=1.5)
-    volume /= np.float32(found.host)
+    volume /= np.float32(found.matrix_mu)
     half = coarser(grid)
     seen = backend.asarray(_seen(backend, found.scan.geometry, half))
-    doubt = _streaks(backend, found, halved(volume) * seen, half)
+    uncertainty = _streaks(backend, found, halve(volume) * seen, half)
     height = np.abs(corners_mm(found.box)[:, 2]).max() - found.box.voxel_mm
-    return Look(
-        Field(backend.to_host(blurred(volume)), grid),
-        Field(backend.to_host(doubt), half),
+    return CoarseVolume(
+        Field(backend.to_host(binomial_blur(volume)), grid),
+        Field(backend.to_host(uncertainty), half),
         Field(backend.to_host(seen), half),
         float(np.clip(height / found.scan.geometry.source_object_mm, 0.05, 0.25)),
     )
@@ -97,10 +97,10 @@ def _streaks(backend: Backend, found: Survey, volume: Array, grid: Grid) -> Arra
     if not dense.any():
         return xp.zeros_like(volume)
     factor, step = _thinning(found.scan.geometry, grid.voxel_mm)
-    geometry = binned(found.scan.geometry, factor)
+    geometry = bin_geometry(found.scan.geometry, factor)
     geometry = replace(geometry, angles_deg=geometry.angles_deg[::step])
     pair = backend.projector(geometry, grid, dense)
-    depth = pair.unpack(pair.forward((volume - 1) * dense * np.float32(found.host)))
+    depth = pair.unpack(pair.forward((volume - 1) * dense * np.float32(found.matrix_mu)))
     lost = depth * depth / (depth + np.float32(_SATURATION))
     ramp = np.fft.rfftfreq(1 << (2 * geometry.detector_shape[1] - 1).bit_length()).astype(
         np.float64
@@ -109,7 +109,7 @@ def _streaks(backend: Backend, found: Survey, volume: Array, grid: Grid) -> Arra
     pair = backend.projector(geometry, grid)
     streaks = pair.back(pair.pack(abs(backend.filter_rows(lost, ramp))))
     scale = np.pi / len(depth) * pixel_at_axis_mm(geometry) / grid.voxel_mm**3
-    return streaks * np.float32(scale / found.host)
+    return streaks * np.float32(scale / found.matrix_mu)
 
 
 def _fdk(backend: Backend, scan: Scan, grid: Grid, views_a_column: float = 1.0) -> Array:
@@ -128,7 +128,7 @@ def _thinning(geometry: ConeBeam, voxel_mm: float, views_a_column: float = 1.0) 
 
 
 def _seen(backend: Backend, geometry: ConeBeam, grid: Grid) -> Array:
-    share = seen_share(backend, geometry, grid)
+    share = seen_fraction(backend, geometry, grid)
     return share >= _SEEN * share.max()
 
 

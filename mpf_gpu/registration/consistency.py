@@ -11,17 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpf_gpu.core import Floats
-from mpf_gpu.operators.filters import grown, halved
-from mpf_gpu.registration.coarse import Look
+from mpf_gpu.operators.filters import binomial_blur, dilate, halve
+from mpf_gpu.registration.coarse import CoarseVolume
 from mpf_gpu.registration.field import (
     Field,
     Singles,
-    blurred,
-    doubled,
-    inverted,
-    moved,
+    apply_transform,
+    invert,
+    upsample,
 )
-from mpf_gpu.registration.pyramid import dimmed
+from mpf_gpu.registration.pyramid import compress
 
 Flags = NDArray[np.bool_]
 
@@ -53,14 +52,14 @@ _TESTS = (
 _PLAIN_TESTS = (_Test(_SURE, 4, 24), _Test(_LIKELY, 4, 24), _Test(_FAINT, 7, 100, remote=True))
 _LEANING = _Test(_FAINT, 1.5, 3, remote=True)
 
-_WITNESSES_OF_A_KIND = 6000
+_FEATURES_OF_A_KIND = 6000
 # In units of the host: what noise, cupping and another tube voltage may change.
 _MARGIN = 0.3
 _UNSEEN = np.float32(1e3)
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class Consistency:
     """One entry for each witness of either scan, under one move.
 
     Attributes:
@@ -68,14 +67,14 @@ class Findings:
         metal: Whether it lies at the heart of a dense insert.
         remote: Whether no such insert is near.
         within: Whether it is inside the part in both scans. Elsewhere there may be a fixture.
-        denied, confirmed: The share of the doubt up to which the other scan does so.
+        contradicted, confirmed: The share of the doubt up to which the other scan does so.
     """
 
     voxels: Singles
     metal: Flags
     remote: Flags
     within: Flags
-    denied: Singles
+    contradicted: Singles
     confirmed: Singles
 
     def beats(self, other: "Findings", plainly: bool = False) -> bool:
@@ -91,14 +90,16 @@ class Findings:
 
     def conflict(self, metal: bool) -> float:
         """The voxels of the part, of metal or not, that the scans surely disagree on."""
-        return float(self.voxels[(self.denied > _SURE) & self.within & (self.metal == metal)].sum())
+        return float(
+            self.voxels[(self.contradicted > _SURE) & self.within & (self.metal == metal)].sum()
+        )
 
     def _passes(self, other: "Findings", test: _Test) -> bool:
         counted = self.remote if test.remote else True
         pro, con = (
             self.voxels[
                 (a.confirmed > test.level)
-                & (b.denied > test.level)
+                & (b.contradicted > test.level)
                 & (b.within | test.outside)
                 & counted
             ]
@@ -109,63 +110,71 @@ class Findings:
         return bool(pro.sum() - chance > test.odds * con.sum() + test.voxels)
 
 
-class Testimony:
+class Features:
     """One look's witnesses, and what it can say of another's."""
 
-    def __init__(self, look: Look) -> None:
-        self.value, values, half = look.value, look.value.values, look.seen.grid
-        seen, small = ~grown(look.seen.values < 1), halved(values)
-        doubt = np.where(seen, look.doubt.values + np.float32(1e-3), _UNSEEN)
-        inside = _enclosed(blurred(small) > 0.5)
-        self.doubt, self.inside = Field(doubt, half), Field(inside.astype(np.float32), half)
-        self.floor = Field(-grown(-values), look.value.grid)
-        self.ceiling = Field(grown(values), look.value.grid)
+    def __init__(self, volume: CoarseVolume) -> None:
+        self.value, values, half = volume.value, volume.value.values, volume.seen.grid
+        seen, small = ~dilate(volume.seen.values < 1), halve(values)
+        uncertainty = np.where(seen, volume.uncertainty.values + np.float32(1e-3), _UNSEEN)
+        inside = _enclosed(binomial_blur(small) > 0.5)
+        self.uncertainty, self.inside = (
+            Field(uncertainty, half),
+            Field(inside.astype(np.float32), half),
+        )
+        self.floor = Field(-dilate(-values), volume.value.grid)
+        self.ceiling = Field(dilate(values), volume.value.grid)
         # Streaks scale with the metal that throws them, and stay well under it.
-        brightest = grown(small, 3)
-        heart = np.maximum(0.6 * grown(brightest), max(0.2 * float((small * seen).max()), 2.5))
-        metal = values > doubled(np.where(seen, heart, np.inf))
-        slack = doubled(np.float32(_FAINT) * doubt)
+        brightest = dilate(small, 3)
+        heart = np.maximum(0.6 * dilate(brightest), max(0.2 * float((small * seen).max()), 2.5))
+        metal = values > upsample(np.where(seen, heart, np.inf))
+        slack = upsample(np.float32(_FAINT) * uncertainty)
         low, high = values - slack, values + slack
         kinds = [
             metal,
             (low > 1.4) & ~metal,
-            (high < 1 - _MARGIN) & doubled(inside),
-            (low > 0.6) & grown(high < 0.4, 3),
+            (high < 1 - _MARGIN) & upsample(inside),
+            (low > 0.6) & dilate(high < 0.4, 3),
         ]
         found = [np.flatnonzero(kind) for kind in kinds]
-        steps = [len(offsets) // _WITNESSES_OF_A_KIND + 1 for offsets in found]
+        steps = [len(offsets) // _FEATURES_OF_A_KIND + 1 for offsets in found]
         found = [offsets[::step] for offsets, step in zip(found, steps, strict=True)]
         self.voxels = np.repeat(steps, [len(offsets) for offsets in found]).astype(np.float32)
         offsets = np.concatenate(found)
         self.metal = np.arange(len(offsets)) < len(found[0])
-        self.points, self.values = look.value.points(offsets), values.ravel()[offsets]
-        self.remote = brightest.take(self.doubt.offsets(self.points)) < 3
-        self.doubts, self.within = self.doubt.near(self.points), self.inside.near(self.points) > 0
+        self.points, self.values = volume.value.points(offsets), values.ravel()[offsets]
+        self.remote = brightest.take(self.uncertainty.offsets(self.points)) < 3
+        self.uncertainties, self.within = (
+            self.uncertainty.near(self.points),
+            self.inside.near(self.points) > 0,
+        )
 
-    def heard_by(self, other: "Testimony", move: Floats) -> tuple[Flags, Singles, Singles]:
-        """`within`, `denied` and `confirmed`, as in `Findings`."""
-        there, own = moved(move, self.points), self.values
-        at, roughly = other.value.offsets(there), other.doubt.offsets(there)
+    def check_against(
+        self, other: "Testimony", transform: Floats
+    ) -> tuple[Flags, Singles, Singles]:
+        """`within`, `contradicted` and `confirmed`, as in `Consistency`."""
+        there, own = apply_transform(transform, self.points), self.values
+        at, roughly = other.value.offsets(there), other.uncertainty.offsets(there)
         value, floor, ceiling = (
             f.values.take(at) for f in (other.value, other.floor, other.ceiling)
         )
-        theirs = other.doubt.values.take(roughly)
-        doubt, scale = self.doubts + theirs, np.maximum(own, 1)
+        theirs = other.uncertainty.values.take(roughly)
+        uncertainty, scale = self.uncertainties + theirs, np.maximum(own, 1)
         gap = np.maximum(own - ceiling, np.minimum(floor, 1) - np.maximum(own, 0))
-        denied = (gap - _MARGIN * scale * np.sqrt(scale)) / doubt
-        agreement = _MARGIN - np.abs(dimmed(value) - dimmed(own))
+        contradicted = (gap - _MARGIN * scale * np.sqrt(scale)) / uncertainty
+        agreement = _MARGIN - np.abs(compress(value) - compress(own))
         confirmed = 2 * agreement * scale / theirs
         seen = theirs < _UNSEEN
         missing = (ceiling + np.minimum(theirs, own / 4) < 0.6 * own) & (value < 0.3 * own + 0.3)
-        denied[self.metal] = (2 * _SURE * (missing & seen))[self.metal]
+        contradicted[self.metal] = (2 * _SURE * (missing & seen))[self.metal]
         confirmed[self.metal] = (2 * _SURE * ((value > own / 2) & seen))[self.metal]
-        return self.within & (other.inside.values.take(roughly) > 0), denied, confirmed
+        return self.within & (other.inside.values.take(roughly) > 0), contradicted, confirmed
 
 
-def hear(fixed: Testimony, moving: Testimony, move: Floats) -> Findings:
+def check_consistency(fixed: Features, moving: Features, transform: Floats) -> Consistency:
     """Put each scan's witnesses to the other."""
-    sides = fixed.heard_by(moving, move), moving.heard_by(fixed, inverted(move))
-    return Findings(
+    sides = fixed.check_against(moving, transform), moving.check_against(fixed, invert(transform))
+    return Consistency(
         np.concatenate([fixed.voxels, moving.voxels]),
         np.concatenate([fixed.metal, moving.metal]),
         np.concatenate([fixed.remote, moving.remote]),
@@ -175,11 +184,11 @@ def hear(fixed: Testimony, moving: Testimony, move: Floats) -> Findings:
     )
 
 
-def champion(heard: dict[int, Findings], entrants: list[int]) -> int:
+def best_candidate(checks: dict[int, Consistency], candidates: list[int]) -> int:
     """The first entrant, unless a later one leads it."""
-    best = entrants[0]
-    for k in entrants[1:]:
-        if heard[k].leads(heard[best]):
+    best = candidates[0]
+    for k in candidates[1:]:
+        if checks[k].leads(checks[best]):
             best = k
     return best
 

@@ -101,46 +101,33 @@ class Field:
         return np.asarray((z * self.grid.shape[1] + y) * self.grid.shape[2] + x, np.intp)
 
 
-def moved(moves: Floats, points: Singles) -> Singles:
+def apply_transform(transforms: Floats, points: Singles) -> Singles:
     """The points under each move."""
-    single = moves.astype(np.float32)
+    single = transforms.astype(np.float32)
     return single[..., :3] @ points + single[..., 3:]
 
 
-def inverted(moves: Floats) -> Floats:
+def invert(transforms: Floats) -> Floats:
     """The opposite of each move."""
-    back = moves[..., :3].swapaxes(-1, -2)
-    return np.concatenate([back, -back @ moves[..., 3:]], axis=-1)
+    back = transforms[..., :3].swapaxes(-1, -2)
+    return np.concatenate([back, -back @ transforms[..., 3:]], axis=-1)
 
 
-def is_proper(moves: Floats) -> NDArray[np.bool_]:
+def is_proper(transforms: Floats) -> NDArray[np.bool_]:
     """Whether each move keeps the part's hand."""
-    return np.asarray(np.linalg.det(moves[..., :3]) > 0)
+    return np.asarray(np.linalg.det(transforms[..., :3]) > 0)
 
 
-def turning(turns: Floats, start: Floats, end: Floats) -> Floats:
+def from_rotations(rotations: Floats, start: Floats, end: Floats) -> Floats:
     """The moves with these turns that take the point `start` to `end`."""
-    return np.concatenate([turns, end[..., None] - turns @ start[..., None]], axis=-1)
+    return np.concatenate([rotations, end[..., None] - rotations @ start[..., None]], axis=-1)
 
 
-def chained(second: Floats, first: Floats) -> Floats:
+def compose(second: Floats, first: Floats) -> Floats:
     """Move by `first`, then by `second`."""
     result = second[..., :3] @ first
     result[..., 3] += second[..., 3]
     return result
-
-
-def blurred(volume: Array, passes: int = 1) -> Array:
-    """On any device. Each pass of (1, 2, 1) / 4 adds half a voxel² of variance along each axis."""
-    for axis in (0, 1, 2) * passes:
-        before, volume = volume.swapaxes(0, axis), volume * np.float32(2)
-        after = volume.swapaxes(0, axis)
-        after[1:] += before[:-1]
-        after[:-1] += before[1:]
-        after[0] += before[0]
-        after[-1] += before[-1]
-        volume *= np.float32(0.25)
-    return volume
 
 
 def coarser(grid: Grid, factor: int = 2) -> Grid:
@@ -148,12 +135,12 @@ def coarser(grid: Grid, factor: int = 2) -> Grid:
     return Grid(np.array(grid.shape) // factor, grid.voxel_mm * factor, grid.centre_mm)
 
 
-def doubled(volume: Array) -> Array:
+def upsample(volume: Array) -> Array:
     """Each voxel as 2 x 2 x 2."""
     return volume.repeat(2, 2).repeat(2, 1).repeat(2, 0)
 
 
-def drawn(worth: Singles | NDArray[np.bool_], count: int) -> Indices:
+def draw(worth: Singles | NDArray[np.bool_], count: int) -> Indices:
     """At most `count` flat offsets, drawn in proportion to `worth` and alike on every run."""
     offsets = np.flatnonzero(worth > 0)
     if offsets.size <= count:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from mpf_gpu.core import Floats
-from mpf_gpu.registration.coarse import Look
+from mpf_gpu.registration.coarse import CoarseVolume
 from mpf_gpu.registration.field import Field
 
 # In cycles a voxel. Slower shading stays, so that levels keep their meaning.
@@ -21,17 +21,19 @@ _SHUT, _OPEN = 0.5, 2.2
 _PLANES_AT_ONCE = 16
 
 
-def alike(fixed: Look, moving: Look, move: Floats) -> tuple[Look, Look]:
+def remove_missing_cones(
+    fixed: CoarseVolume, moving: CoarseVolume, transform: Floats
+) -> tuple[CoarseVolume, CoarseVolume]:
     """Both looks without either's blind cone."""
     z = np.array([0.0, 0.0, 1.0])
     return (
-        _without(fixed, [(z, fixed.cone), (move[2, :3], moving.cone)]),
-        _without(moving, [(z, moving.cone), (move[:, 2], fixed.cone)]),
+        _without(fixed, [(z, fixed.cone), (transform[2, :3], moving.cone)]),
+        _without(moving, [(z, moving.cone), (transform[:, 2], fixed.cone)]),
     )
 
 
-def _without(look: Look, cones: list[tuple[Floats, float]]) -> Look:
-    grid, spectrum = look.value.grid, fft.rfftn(look.value.values)
+def _without(volume: CoarseVolume, cones: list[tuple[Floats, float]]) -> CoarseVolume:
+    grid, spectrum = volume.value.grid, fft.rfftn(volume.value.values)
     kz, ky = (fft.fftfreq(n).astype(np.float32) for n in grid.shape[:2])
     kx = fft.rfftfreq(grid.shape[2]).astype(np.float32)
     for start in range(0, len(kz), _PLANES_AT_ONCE):
@@ -44,4 +46,4 @@ def _without(look: Look, cones: list[tuple[Floats, float]]) -> Look:
             sine = np.sqrt(np.maximum(1 - np.square(az * z + (ay * y + ax * kx)) / square, 0))
             blind = np.clip((_OPEN * cone - sine) / ((_OPEN - _SHUT) * cone), 0, 1)
             spectrum[planes] *= 1 - blind * blind * (3 - 2 * blind) * quick
-    return replace(look, value=Field(fft.irfftn(spectrum, grid.shape, overwrite_x=True), grid))
+    return replace(volume, value=Field(fft.irfftn(spectrum, grid.shape, overwrite_x=True), grid))

@@ -6,17 +6,16 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mpf_gpu.core import Floats
-from mpf_gpu.operators.filters import grown, halved
-from mpf_gpu.registration.coarse import Look
+from mpf_gpu.operators.filters import binomial_blur, dilate, halve
+from mpf_gpu.registration.coarse import CoarseVolume
 from mpf_gpu.registration.field import (
     Field,
     Singles,
-    blurred,
-    chained,
+    apply_transform,
     coarser,
-    drawn,
-    moved,
-    turning,
+    compose,
+    draw,
+    from_rotations,
 )
 
 _POINTS_AT_ONCE = 30_000
@@ -28,10 +27,10 @@ class Layer:
     """An image at one scale, and from 0 to 1 how far each voxel is to be trusted."""
 
     image: Field
-    trust: Field
+    weight: Field
 
 
-class Sketch:
+class Pyramid:
     """A look at a half and a quarter of its size.
 
     Attributes:
@@ -43,18 +42,19 @@ class Sketch:
         landmarks, signs: The clearest blobs and corners, `[xyz, n]`, and 1 if bright or -1 if dark.
     """
 
-    def __init__(self, look: Look) -> None:
-        grid, seen = look.seen.grid, look.seen.values
-        shown = dimmed(halved(look.value.values))
-        near = blurred(shown)
-        band = near - blurred(near, 3)
+    def __init__(self, volume: CoarseVolume) -> None:
+        grid, seen = volume.seen.grid, volume.seen.values
+        shown = compress(halve(volume.value.values))
+        near = binomial_blur(shown)
+        band = near - binomial_blur(near, 3)
         # Dense things throw the streaks, but are never lost in them.
-        doubt = look.doubt.values / np.maximum(halved(look.value.values), 1)
-        trust = seen * blurred(seen) ** 4 / (1 + np.square(doubt / np.float32(1.2)))
-        self.detail = Layer(Field(band, grid), Field(trust, grid))
+        uncertainty = volume.uncertainty.values / np.maximum(halve(volume.value.values), 1)
+        weight = seen * binomial_blur(seen) ** 4 / (1 + np.square(uncertainty / np.float32(1.2)))
+        self.detail = Layer(Field(band, grid), Field(weight, grid))
         rough = coarser(grid)
         self.outline = Layer(
-            Field(blurred(halved(shown), 2), rough), Field(blurred(halved(seen)) ** 4, rough)
+            Field(binomial_blur(halve(shown), 2), rough),
+            Field(binomial_blur(halve(seen)) ** 4, rough),
         )
         material = np.clip(2 * near - 0.5, 0, 1) * seen
         offsets = np.flatnonzero(material)
@@ -63,13 +63,13 @@ class Sketch:
         self.material = Field(material, grid)
         self.centre, self.axes = moments(points, mass)
         self.is_blank = offsets.size < 8 or not all(
-            (layer.image.steepness() * layer.trust.values).any()
+            (layer.image.steepness() * layer.weight.values).any()
             for layer in (self.outline, self.detail)
         )
-        self.landmarks, self.signs = _landmarks(self.detail, doubt)
+        self.landmarks, self.signs = _landmarks(self.detail, uncertainty)
 
 
-def dimmed(values: Singles) -> Singles:
+def compress(values: Singles) -> Singles:
     """Linear from air to the host, then slow, and level once it is surely metal."""
     result = np.log(np.clip(values, 1, 6))
     result *= np.float32(0.7)
@@ -94,13 +94,13 @@ class Probe:
     ) -> None:
         image = layer.image
         steepness = image.steepness()
-        worth = np.square(steepness) * layer.trust.values
-        offsets = drawn(worth, count)
+        worth = np.square(steepness) * layer.weight.values
+        offsets = draw(worth, count)
         if marks is not None and marks.size:
             # On a round body, all the grip is in a few small features.
             near = np.zeros(worth.shape, bool)
             near.ravel()[image.offsets(marks)] = True
-            offsets = np.concatenate([offsets, drawn(worth * grown(near, 2), count // 3)])
+            offsets = np.concatenate([offsets, draw(worth * dilate(near, 2), count // 3)])
         self.points, self.values = image.points(offsets), image.values.ravel()[offsets]
         self.centre, self.voxel_mm = centre, image.grid.voxel_mm
         arms, slopes = self.points - centre[:, None], image.slopes(offsets)
@@ -110,45 +110,49 @@ class Probe:
         self.products = (self.jacobian[:, None] * self.jacobian).reshape(36, -1)
         self.outlier = np.float32(np.median(steepness.ravel()[offsets]) if offsets.size else 1)
 
-    def descend(self, other: Layer, moves: Floats, steps: int, late: bool = False) -> Floats:
+    def descend(self, other: Layer, transforms: Floats, steps: int, late: bool = False) -> Floats:
         """Robust Gauss-Newton steps, with the Jacobian of this side, which never changes."""
-        batches = np.array_split(moves, len(moves) * len(self.values) // _POINTS_AT_ONCE + 1)
+        batches = np.array_split(
+            transforms, len(transforms) * len(self.values) // _POINTS_AT_ONCE + 1
+        )
         for k, batch in enumerate(batches):
             for _ in range(steps):
                 batch = self._step(other, batch, late)
             batches[k] = batch
         return np.concatenate(batches)
 
-    def misfit(self, other: Layer, moves: Floats) -> Floats:
+    def misfit(self, other: Layer, transforms: Floats) -> Floats:
         """From 0 to 1. What the other scan did not see counts as half wrong."""
-        there = moved(moves, self.points)
+        there = apply_transform(transforms, self.points)
         wrong = np.square((other.image.at(there) - self.values) / self.outlier)
-        wrong = 0.5 + other.trust.near(there) * (wrong / (1 + wrong) - 0.5)
+        wrong = 0.5 + other.weight.near(there) * (wrong / (1 + wrong) - 0.5)
         return np.asarray(wrong.mean(axis=-1), np.float64)
 
-    def _step(self, other: Layer, moves: Floats, late: bool) -> Floats:
-        there = moved(moves, self.points)
+    def _step(self, other: Layer, transforms: Floats, late: bool) -> Floats:
+        there = apply_transform(transforms, self.points)
         residual = other.image.at(there) - self.values
         # Near the end, what does not fit is a fixture, and must lose its pull.
         spread = 1 + np.square(residual / (self.outlier * (1 if late else 2)))
-        weights = other.trust.near(there) / (np.square(spread) if late else spread)
+        weights = other.weight.near(there) / (np.square(spread) if late else spread)
         curvature = np.einsum("cn,kn->ck", weights, self.products).reshape(-1, 6, 6)
         damping = (1e-4 if late else 1e-3) * np.trace(curvature, axis1=1, axis2=2)[
             :, None, None
         ] + 1e-20
-        pull = np.einsum("cn,kn->ck", weights * residual, self.jacobian)
-        step = -np.linalg.solve(curvature + damping * np.eye(6), pull[..., None])[..., 0]
+        gradient = np.einsum("cn,kn->ck", weights * residual, self.jacobian)
+        step = -np.linalg.solve(curvature + damping * np.eye(6), gradient[..., None])[..., 0]
         step /= np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / (2 * self.voxel_mm), 1)
-        turns = Rotation.from_rotvec(step[:, :3] / self.radius_mm).as_matrix()
-        return chained(moves, turning(turns, self.centre, self.centre + step[:, 3:]))
+        rotations = Rotation.from_rotvec(step[:, :3] / self.radius_mm).as_matrix()
+        return compose(
+            transforms, from_rotations(rotations, self.centre, self.centre + step[:, 3:])
+        )
 
 
-def _landmarks(layer: Layer, doubt: Singles) -> tuple[Singles, Singles]:
+def _landmarks(layer: Layer, uncertainty: Singles) -> tuple[Singles, Singles]:
     """Peaks and pits, ranked by their weakest curvature, which no ridge or streak has."""
     image = layer.image
     band = image.values
     size = np.abs(band)
-    peaks = (size >= grown(size, corners=True)) & (size > 0.02) & (layer.trust.values > 0)
+    peaks = (size >= dilate(size, corners=True)) & (size > 0.02) & (layer.weight.values > 0)
     inner = np.zeros_like(peaks)
     inner[1:-1, 1:-1, 1:-1] = True
     offsets = np.flatnonzero(peaks & inner)
@@ -160,9 +164,9 @@ def _landmarks(layer: Layer, doubt: Singles) -> tuple[Singles, Singles]:
     hessian = flat[at + both] + flat[at - both] - flat[at + across] - flat[at - across]
     hessian *= (0.25 + 0.75 * np.eye(3)) * -signs[:, None, None]
     weakest = np.linalg.eigvalsh(hessian)[:, 0]
-    clarity = weakest * layer.trust.values.ravel()[offsets] / (0.2 + doubt.ravel()[offsets])
+    clarity = weakest * layer.weight.values.ravel()[offsets] / (0.2 + uncertainty.ravel()[offsets])
     best = np.argsort(-clarity, kind="stable")[:_LANDMARKS]
     best = best[weakest[best] > 0.003]
-    pull = image.slopes(offsets[best]).T * signs[best, None] * image.grid.voxel_mm
-    shift = np.clip(np.linalg.solve(hessian[best], pull[..., None])[..., 0], -1, 1)
+    gradient = image.slopes(offsets[best]).T * signs[best, None] * image.grid.voxel_mm
+    shift = np.clip(np.linalg.solve(hessian[best], gradient[..., None])[..., 0], -1, 1)
     return image.points(offsets[best]) + shift.T * np.float32(image.grid.voxel_mm), signs[best]

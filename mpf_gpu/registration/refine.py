@@ -11,17 +11,17 @@ from scipy.spatial.transform import Rotation
 
 from mpf_gpu.core import Floats
 from mpf_gpu.core.grid import corners_mm
-from mpf_gpu.registration.coarse import Look
+from mpf_gpu.registration.coarse import CoarseVolume
 from mpf_gpu.registration.field import (
     Field,
     Indices,
     Singles,
-    chained,
-    drawn,
-    moved,
-    turning,
+    apply_transform,
+    compose,
+    draw,
+    from_rotations,
 )
-from mpf_gpu.registration.missing_cone import alike
+from mpf_gpu.registration.missing_cone import remove_missing_cones
 
 _POINTS, _ROUNDS = 20_000, 10
 # In voxels: the step along a profile, a block of neighbours, the least error of an edge's place,
@@ -35,23 +35,29 @@ _FAINT, _STEEP, _BLUNT, _NOISE = 0.06, 0.3, 0.015, 0.012
 _STREAKS, _WARY_STREAKS, _WARY_ROUNDS = 0.04, 0.25, 2
 
 
-def refined(fixed: Look, moving: Look, move: Floats) -> Floats:
-    """The best move within about a voxel of `move`."""
+def refine_transform(fixed: CoarseVolume, moving: CoarseVolume, transform: Floats) -> Floats:
+    """The best move within about a voxel of `transform`."""
     corners = corners_mm(fixed.value.grid).T.astype(np.float32)
     for _ in range(3):
-        start, move = move, _settled(*alike(fixed, moving, move), move)
+        start, transform = (
+            transform,
+            _settle(*remove_missing_cones(fixed, moving, transform), transform),
+        )
         # The edges were chosen at the start, which must not have been far off.
-        if np.abs(moved(move - start, corners)).max() < 0.6 * fixed.value.grid.voxel_mm:
+        if (
+            np.abs(apply_transform(transform - start, corners)).max()
+            < 0.6 * fixed.value.grid.voxel_mm
+        ):
             break
-    return move
+    return transform
 
 
-def _settled(fixed: Look, moving: Look, move: Floats) -> Floats:
-    edges = _Edges(fixed, _shared_edges(fixed, moving, move))
+def _settle(fixed: CoarseVolume, moving: CoarseVolume, transform: Floats) -> Floats:
+    edges = _Edges(fixed, _shared_edges(fixed, moving, transform))
     asked = step = np.zeros(6)
     for count in range(_ROUNDS):
         wary = count < _WARY_ROUNDS
-        last, asked = asked, edges.step(moving, move, _WARY_STREAKS if wary else _STREAKS)
+        last, asked = asked, edges.step(moving, transform, _WARY_STREAKS if wary else _STREAKS)
         if count > _WARY_ROUNDS:
             # Streaks pass for edges and hold the pose back. The last step shows by how much.
             along = step / np.linalg.norm(step)
@@ -59,30 +65,32 @@ def _settled(fixed: Look, moving: Look, move: Floats) -> Floats:
             step = asked + along * (asked @ along) * (1 / answered - 1)
         else:
             step = asked
-        turn = Rotation.from_rotvec(step[:3] / edges.radius_mm).as_matrix()
-        move = chained(move, turning(turn, edges.centre, edges.centre + step[3:]))
+        rotation = Rotation.from_rotvec(step[:3] / edges.radius_mm).as_matrix()
+        transform = compose(
+            transform, from_rotations(rotation, edges.centre, edges.centre + step[3:])
+        )
         if not wary and np.abs(step).max() < _SETTLED * edges.voxel_mm:
             break
-    return move
+    return transform
 
 
-def _shared_edges(fixed: Look, moving: Look, move: Floats) -> Indices:
+def _shared_edges(fixed: CoarseVolume, moving: CoarseVolume, transform: Floats) -> Indices:
     """Voxels of `fixed` where both looks are about as steep, which few streaks are."""
     steepness = fixed.value.steepness()
-    offsets = drawn(steepness > _FAINT, 8 * _POINTS)
+    offsets = draw(steepness > _FAINT, 8 * _POINTS)
     ours, points = steepness.take(offsets), fixed.value.points(offsets)
-    theirs = moving.value.steepness().take(moving.value.offsets(moved(move, points)))
+    theirs = moving.value.steepness().take(moving.value.offsets(apply_transform(transform, points)))
     at = fixed.seen.offsets(points)
     worth = np.minimum(ours, np.float32(_STEEP)) - np.float32(_FAINT)
-    worth *= fixed.seen.values.take(at) / (1 + np.square(fixed.doubt.values.take(at) / 4))
-    return offsets[drawn(worth * ((theirs > ours / 2) & (theirs < 2 * ours)), _POINTS)]
+    worth *= fixed.seen.values.take(at) / (1 + np.square(fixed.uncertainty.values.take(at) / 4))
+    return offsets[draw(worth * ((theirs > ours / 2) & (theirs < 2 * ours)), _POINTS)]
 
 
 class _Edges:
     """Points on the edges of one look, with their normals."""
 
-    def __init__(self, look: Look, offsets: Indices) -> None:
-        value, grid = look.value, look.value.grid
+    def __init__(self, volume: CoarseVolume, offsets: Indices) -> None:
+        value, grid = volume.value, volume.value.grid
         self.voxel_mm, self.centre = grid.voxel_mm, np.array(grid.centre_mm)
         self.radius_mm = max(grid.shape) * grid.voxel_mm / 2
         points, slopes = value.points(offsets), value.slopes(offsets)
@@ -92,7 +100,7 @@ class _Edges:
         self.normals = normals[:, kept]
         self.points = points[:, kept] + self.normals * place[kept] * np.float32(grid.voxel_mm)
         self.place, self.sharpness = _locate(value, self.points, self.normals)
-        self.doubts = look.doubt.near(self.points)
+        self.uncertainties = volume.uncertainty.near(self.points)
         self.dense = value.near(self.points) > 1.5
         blocks = np.array(np.unravel_index(offsets[kept], grid.shape)) // _BLOCK
         flat = np.ravel_multi_index(tuple(blocks), grid.shape)
@@ -101,9 +109,12 @@ class _Edges:
         arms = (self.points - self.centre[:, None]) / self.radius_mm
         self.rigid = np.vstack([np.cross(arms, self.normals, axis=0), self.normals])
 
-    def step(self, other: Look, move: Floats, streaks: float) -> Floats:
+    def step(self, other: CoarseVolume, transform: Floats, streaks: float) -> Floats:
         """In mm: the turn, as an arc at `radius_mm`, and the shift that close the gaps."""
-        there, normals = moved(move, self.points), move[:, :3].astype(np.float32) @ self.normals
+        there, normals = (
+            apply_transform(transform, self.points),
+            transform[:, :3].astype(np.float32) @ self.normals,
+        )
         place, sharpness = _locate(other.value, there, normals)
         gaps = (place - self.place).astype(np.float64)
         found = (other.seen.near(there) > 0) & (sharpness > _BLUNT / 2)
@@ -115,8 +126,8 @@ class _Edges:
         unlike = np.log(sharpness / self.sharpness)
         unlike = (unlike - np.median(unlike[close])) * np.where(self.dense, 1, 2)
         weights = found / (1 + np.square(np.square(unlike)))
-        doubt = np.square(self.doubts) + np.square(other.doubt.near(there))
-        noise = (_NOISE**2 + streaks**2 * doubt) / np.minimum(sharpness, self.sharpness) ** 2
+        uncertainty = np.square(self.uncertainties) + np.square(other.uncertainty.near(there))
+        noise = (_NOISE**2 + streaks**2 * uncertainty) / np.minimum(sharpness, self.sharpness) ** 2
         # Blur and hardening swell a shape, by an amount that varies with each scan's axis.
         swelling = [self.dense, ~self.dense, self.normals[2] ** 2, normals[2] ** 2]
         jacobian, solution = np.vstack([self.rigid, *swelling]), np.zeros(10)
@@ -149,8 +160,8 @@ def _robust_fit(
     weights = weights / (weights / width).sum()
     # A part that can slide or spin along itself stays where it is.
     spring = np.array([2e-6] * 8 + [3e-4] * 2)
-    stiffness = weights / (width + np.square(_times(start, jacobian) - gaps))
-    curvature = np.einsum("in,jn->ij", jacobian * stiffness, jacobian) + np.diag(spring)
+    hessian = weights / (width + np.square(_times(start, jacobian) - gaps))
+    curvature = np.einsum("in,jn->ij", jacobian * hessian, jacobian) + np.diag(spring)
     # In these coordinates the cost is nearly round, and a few steps settle it.
     axes = np.linalg.inv(np.linalg.cholesky(curvature)).T
 
@@ -158,8 +169,8 @@ def _robust_fit(
         x = start + axes @ y
         residual = _times(x, jacobian) - gaps
         loss = (weights * np.log1p(residual**2 / width)).sum() + (spring * x * x).sum()
-        pull = np.einsum("in,n->i", jacobian, weights * residual / (width + residual**2))
-        return loss / 2, (pull + spring * x) @ axes
+        gradient = np.einsum("in,n->i", jacobian, weights * residual / (width + residual**2))
+        return loss / 2, (gradient + spring * x) @ axes
 
     found = optimize.minimize(
         cost, np.zeros_like(start), jac=True, method="BFGS", options={"gtol": 5e-5, "maxiter": 8}

@@ -8,15 +8,15 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from mpf_gpu.core import Floats
-from mpf_gpu.registration.field import turning
-from mpf_gpu.registration.pyramid import Sketch
+from mpf_gpu.registration.field import from_rotations
+from mpf_gpu.registration.pyramid import Pyramid
 
 _SPREAD = 160
 _TRIANGLE_CORNERS = 12
 
 
 @cache
-def spread_turns() -> Floats:
+def spread_rotations() -> Floats:
     """Turns between two sets of principal axes, mirrors included.
 
     First those that lay axes on axes, then those that lay one on its like, which is all that a rod
@@ -33,7 +33,7 @@ def spread_turns() -> Floats:
     spiral = np.column_stack(
         [inner * np.sin(a), inner * np.cos(a), outer * np.sin(b), outer * np.cos(b)]
     )
-    turns = np.concatenate(
+    rotations = np.concatenate(
         [
             Rotation.create_group("O").as_matrix(),
             spins,
@@ -41,10 +41,10 @@ def spread_turns() -> Floats:
             Rotation.from_quat(spiral).as_matrix(),
         ]
     )
-    return np.concatenate([turns, -turns])
+    return np.concatenate([rotations, -rotations])
 
 
-def from_landmarks(fixed: Sketch, moving: Sketch) -> Floats:
+def from_landmarks(fixed: Pyramid, moving: Pyramid) -> Floats:
     """Moves that lay three landmarks on three like them. They need no centre and no outline."""
     here, there = fixed.landmarks.T.astype(np.float64), moving.landmarks.T.astype(np.float64)
     if min(len(here), len(there)) < 3:
@@ -65,7 +65,10 @@ def from_landmarks(fixed: Sketch, moving: Sketch) -> Floats:
     a, b = here[ours[np.nonzero(matched)[0]]], there[theirs[np.asarray(found)[matched]]]
     start, end, frames = a.mean(axis=1), b.mean(axis=1), _frames(a).swapaxes(1, 2)
     return np.concatenate(
-        [turning((_frames(b) * (1, 1, hand)) @ frames, start, end) for hand in (1, -1)]
+        [
+            from_rotations((_frames(b) * (1, 1, handedness)) @ frames, start, end)
+            for handedness in (1, -1)
+        ]
     )
 
 

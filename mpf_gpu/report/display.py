@@ -10,7 +10,7 @@ from mpf_gpu.backends import select_backend
 from mpf_gpu.core import Array, Floats
 from mpf_gpu.core.result import Result
 from mpf_gpu.report.stacks import coarse_stack
-from mpf_gpu.segmentation.levels import host_level
+from mpf_gpu.segmentation.levels import matrix_attenuation
 
 # One byte holds both the host's faint detail and the metal: even steps from _FLOOR to _KNEE times
 # the host's attenuation, and then steps of a constant ratio.
@@ -19,47 +19,49 @@ _METAL = 3.0
 
 
 @dataclass(frozen=True)
-class Look:
+class Display:
     """The host's and the highest attenuation in 1/mm, and the (z, y, x) to cut through."""
 
-    host: float
+    matrix_mu: float
     highest: float
     focus_mm: tuple[float, ...]
 
     @property
     def window(self) -> tuple[float, float]:
         """The attenuations to show as black and as white."""
-        return 0.0, 1.8 * self.host
+        return 0.0, 1.8 * self.matrix_mu
 
     @property
     def levels(self) -> Floats:
         """The attenuation that each of the 256 codes stands for."""
-        even = np.linspace(_FLOOR * self.host, _KNEE * self.host, _KNEE_CODE + 1)
+        even = np.linspace(_FLOOR * self.matrix_mu, _KNEE * self.matrix_mu, _KNEE_CODE + 1)
         return np.append(even, np.geomspace(even[-1], self.highest, 256 - _KNEE_CODE)[1:])
 
     def encode(self, attenuation: Array) -> Array:
         """The nearest codes."""
-        relative = np.nan_to_num(attenuation / np.float32(self.host))
+        relative = np.nan_to_num(attenuation / np.float32(self.matrix_mu))
         codes = (np.clip(relative, _FLOOR, _KNEE) - _FLOOR) * (_KNEE_CODE / (_KNEE - _FLOOR))
-        per_e = (255 - _KNEE_CODE) / math.log(self.highest / (_KNEE * self.host))
+        per_e = (255 - _KNEE_CODE) / math.log(self.highest / (_KNEE * self.matrix_mu))
         codes += np.log(np.maximum(relative / _KNEE, 1)) * per_e
         return np.minimum(codes + 0.5, 255).astype(np.uint8)
 
 
-def look_at(result: Result) -> Look:
+def choose_display(result: Result) -> Display:
     """Levels that suit the host, and a cut through the metal, where the streaks were."""
     small = coarse_stack(result.volume, result.grid, 2_000_000)
     values = np.nan_to_num(small.samples, copy=False)
-    host = _solid_level(values, min(small.step_mm))
-    metal = np.maximum(values - _METAL * host, 0)
-    shown = metal if metal.any() else values > host / 2
+    matrix_mu = _solid_level(values, min(small.step_mm))
+    metal = np.maximum(values - _METAL * matrix_mu, 0)
+    shown = metal if metal.any() else values > matrix_mu / 2
     places = [_thickest(shown, axis) for axis in range(3)]
     focus_mm = np.array(small.first_mm) + np.array(places) * small.step_mm
-    return Look(host, max(float(values.max()), _METAL * host), tuple(focus_mm.tolist()))
+    return Display(
+        matrix_mu, max(float(values.max()), _METAL * matrix_mu), tuple(focus_mm.tolist())
+    )
 
 
 def _solid_level(values: Array, voxel_mm: float) -> float:
-    commonest = host_level(select_backend("cpu"), values, voxel_mm) or 1.0
+    commonest = matrix_attenuation(select_backend("cpu"), values, voxel_mm) or 1.0
     # In a lattice or a foam the commonest level is a blur, at which solid walls would glare.
     light = values[(values > commonest / 2) & (values < 5 * commonest)]
     return max(commonest, 0.8 * float(np.quantile(light, 0.95))) if light.size else commonest

@@ -13,7 +13,7 @@ from mpf_gpu.core import Array
 from mpf_gpu.core.result import Result
 from mpf_gpu.io.writers.record import Record
 from mpf_gpu.report.convergence import chart
-from mpf_gpu.report.display import Look
+from mpf_gpu.report.display import Display
 from mpf_gpu.report.stacks import Stack, coarse_stack, sharp_stacks
 
 # Samples of one byte. The poses share theirs, as do their weights.
@@ -43,7 +43,9 @@ _MEANINGS = {
 }
 
 
-def write_page(path: Path, result: Result, record: Record, look: Look, picture: bytes) -> None:
+def write_page(
+    path: Path, result: Result, record: Record, display: Display, picture: bytes
+) -> None:
     """`picture` is a PNG, shown wherever the page's script cannot run."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "assets"),
@@ -53,13 +55,13 @@ def write_page(path: Path, result: Result, record: Record, look: Look, picture: 
         lstrip_blocks=True,
     )
     environment.filters.update(shown=_shown, deflated=_deflated)
-    layers = _layers(result, look)
+    layers = _layers(result, display)
     viewer = {
         "layers": {name: list(map(_placed, stacks)) for name, stacks in layers.items()},
-        "levels": look.levels.tolist(),
-        "host": look.host,
-        "window": look.window,
-        "focus_mm": look.focus_mm,
+        "levels": display.levels.tolist(),
+        "matrix": display.matrix_mu,
+        "window": display.window,
+        "focus_mm": display.focus_mm,
     }
     pieces = environment.get_template("report.html").generate(
         record,
@@ -77,14 +79,14 @@ def write_page(path: Path, result: Result, record: Record, look: Look, picture: 
         file.writelines(pieces)
 
 
-def _layers(result: Result, look: Look) -> dict[str, list[Stack]]:
+def _layers(result: Result, display: Display) -> dict[str, list[Stack]]:
     grid, small, count = result.grid, result.preview_grid, len(result.previews)
     layers = {
-        "fused": sharp_stacks(result.volume, grid, _FUSED, look.encode),
+        "fused": sharp_stacks(result.volume, grid, _FUSED, display.encode),
         "unseen": [coarse_stack(result.preview_unseen, small, _CONFIDENCE, _shares)],
     }
     for k, preview in enumerate(result.previews):
-        layers[f"pose{k}"] = [coarse_stack(preview, small, _POSES // count, look.encode)]
+        layers[f"pose{k}"] = [coarse_stack(preview, small, _POSES // count, display.encode)]
     for k, weights in enumerate([] if result.pixel_weights is None else result.pixel_weights):
         layers[f"weight{k}"] = [coarse_stack(weights, grid, _WEIGHTS // count, _shares)]
     if result.confidence is not None:

@@ -8,7 +8,7 @@ from dataclasses import asdict
 import numpy as np
 
 from mpf_gpu.backends.chunks import even_slices
-from mpf_gpu.backends.selection import placed_like
+from mpf_gpu.backends.selection import place_like
 from mpf_gpu.core import Array, Grid, Scan
 from mpf_gpu.core.options import Settings
 
@@ -52,5 +52,5 @@ def array_digest(array: Array) -> str:
     """Of every value of a 3D array, wherever it lies."""
     total, host = hashlib.sha256(repr(tuple(array.shape)).encode()), np.empty(0)
     for piece in even_slices(len(array), _PIECE_ELEMENTS // array[0].size):
-        total.update(np.ascontiguousarray(placed_like(array[piece], host), "<f4").data)
+        total.update(np.ascontiguousarray(place_like(array[piece], host), "<f4").data)
     return total.hexdigest()[:32]

@@ -9,7 +9,7 @@ import mpf_gpu
 from mpf_gpu.core import Array, Grid, Pose, Progress, note, warn
 from mpf_gpu.fusion.consensus import Consensus
 from mpf_gpu.methods.consensus import Fusion, History, make_agents
-from mpf_gpu.operators.resample import move
+from mpf_gpu.operators.resample import transform_volume
 from mpf_gpu.operators.sampling import sample
 from mpf_gpu.runtime.checkpoints import Arrays, MemoryStore, Saved, Store
 from mpf_gpu.runtime.fingerprint import digest
@@ -49,7 +49,7 @@ class Solver:
         """The volume on which the agents settle, and how they got there."""
         self._solves += 1
         setup = self._digest(fusion) if self._store else ""
-        solve = _Solve(self._solves, fusion, fusion.terms[0].frame.common, setup)
+        solve = _Solve(self._solves, fusion, fusion.terms[0].scan_grid.common, setup)
         while True:
             try:
                 return _noting_the_end(fusion, *self._attempt(solve))
@@ -145,7 +145,7 @@ class Solver:
     def _volume(self, solve: _Solve, saved: Saved, name: str) -> Array:
         volume = self._backend.asarray(saved.read(name))
         if saved.record["setup"] != solve.setup:
-            volume = move(
+            volume = transform_volume(
                 self._backend, volume, Pose(), Grid(**saved.record["grid"]), solve.grid, 1
             )
             volume *= solve.fusion.support
@@ -153,7 +153,9 @@ class Solver:
 
     def _digest(self, fusion: Fusion) -> str:
         arrays = [fusion.start] + [a for t in fusion.terms for a in (t.projections, t.weights)]
-        grids = [asdict(grid) for t in fusion.terms for grid in (t.frame.common, t.frame.grid)]
+        grids = [
+            asdict(grid) for t in fusion.terms for grid in (t.scan_grid.common, t.scan_grid.grid)
+        ]
         samples = [(array.shape, sample(self._backend, array, 1000)) for array in arrays]
         return digest([mpf_gpu.__version__, fusion.settings.plain(), grids, samples])
 

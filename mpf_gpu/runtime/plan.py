@@ -9,15 +9,15 @@ from pathlib import Path
 
 from mpf_gpu.backends.cpu import CpuBackend, memory
 from mpf_gpu.core import ConeBeam, Grid, InputError
-from mpf_gpu.core.cone_beam import binned, pixel_at_axis_mm
-from mpf_gpu.core.grid import coarsened
+from mpf_gpu.core.cone_beam import bin_geometry, pixel_at_axis_mm
+from mpf_gpu.core.grid import coarsen
 from mpf_gpu.core.options import Settings
 from mpf_gpu.core.resources import Resources, existing, size_text
 from mpf_gpu.runtime.checkpoints import checkpoints_in
 from mpf_gpu.runtime.sizes import Extent, Sizes, sizes_of
 
 # A card cannot spill once the run is under way, and its pool and its textures take some more.
-_CARD_MARGIN = 1.3
+_GPU_MARGIN = 1.3
 # The budget is watched wherever a part that filled the field of view would come this near to it.
 _WATCHED_SHARE = 0.5
 _MOST_COARSENING = 64
@@ -34,7 +34,7 @@ class Plan:
         held: What the process holds already.
         unread: Whether the projections are still to come on top of that.
         free: The host's free memory.
-        card_free: The card's; `None` on the CPU.
+        gpu_free: The card's; `None` on the CPU.
         binning: The scans' present `--bin`.
     """
 
@@ -46,7 +46,7 @@ class Plan:
     held: int
     unread: bool
     free: int
-    card_free: int | None
+    gpu_free: int | None
     binning: int
 
     @cached_property
@@ -60,23 +60,23 @@ class Plan:
         return min(self.resources.memory or 2**62, self.held + int(0.95 * self.free))
 
     @property
-    def card_bytes(self) -> float:
+    def gpu_bytes(self) -> float:
         """What a card needs to hold the whole run."""
         working = needs.working_bytes(self.sizes, self.settings.method)
-        return _CARD_MARGIN * (working + sum(self.sizes.projections))
+        return _GPU_MARGIN * (working + sum(self.sizes.projections))
 
     @property
     def streamed(self) -> bool:
         """Whether there is a card that gets its work in pieces, with the arrays on the host."""
-        if self.card_free is None:
+        if self.gpu_free is None:
             return False
-        return self.resources.client is not None or self.card_bytes > self.card_free
+        return self.resources.client is not None or self.gpu_bytes > self.gpu_free
 
     @property
     def host_bytes(self) -> float:
         """The process's peak, if nothing is spilled."""
         sizes, method = self.sizes, self.settings.method
-        if self.card_free is not None and not self.streamed:
+        if self.gpu_free is not None and not self.streamed:
             working = (len(sizes.own) + 2) * sizes.result
         else:
             working = needs.working_bytes(sizes, method, self.resources.client is None)
@@ -142,12 +142,10 @@ class Plan:
                 f"The run needs {size_text(least)} of memory even if it spills to disk, with the "
                 f"process's own {size_text(self.held)}, and {has} {size_text(self.budget)}."
             )
-        if self.card_free is not None and self.card_free < (
-            least := needs.least_on_card(self.sizes)
-        ):
+        if self.gpu_free is not None and self.gpu_free < (least := needs.least_on_gpu(self.sizes)):
             return (
                 f"The run needs {size_text(least)} on the GPU even in pieces, and it has "
-                f"{size_text(self.card_free)} free."
+                f"{size_text(self.gpu_free)} free."
             )
         return self._lack_of_disk()
 
@@ -167,11 +165,11 @@ class Plan:
 
     def _coarser(self, factor: int) -> "Plan":
         """With voxels `factor` times as wide, and pixels binned as far as those allow."""
-        grid = self.grid and coarsened(self.grid, factor)
+        grid = self.grid and coarsen(self.grid, factor)
         if grid is not None:
             factor = min(factor, round(grid.voxel_mm / min(map(pixel_at_axis_mm, self.geometries))))
         factor = max(min(factor, *(min(g.detector_shape) // 2 for g in self.geometries)), 1)
-        geometries = [binned(geometry, factor) for geometry in self.geometries]
+        geometries = [bin_geometry(geometry, factor) for geometry in self.geometries]
         return replace(self, geometries=geometries, grid=grid, binning=self.binning * factor)
 
     def _flags(self) -> str:

@@ -14,9 +14,9 @@ from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.core import Array, ConeBeam, Grid, Scan
 from mpf_gpu.core.cone_beam import centre_px, pixel_at_axis_mm
 from mpf_gpu.operators.binning import bin_projections
-from mpf_gpu.segmentation.hull import clear_level, coarsening
+from mpf_gpu.segmentation.hull import air_threshold, coarsening
 
-_GLANCE_PIXELS = 128
+_SAMPLE_PIXELS = 128
 # The work's boxes are this much wider than the part, in voxels of the hull.
 _MARGIN = 3.8
 
@@ -88,13 +88,13 @@ def _square_views(geometry: ConeBeam) -> tuple[list[int], ConeBeam]:
 
 def _binning(geometry: ConeBeam) -> int:
     shape = geometry.detector_shape
-    return max(min(math.ceil(max(shape) / _GLANCE_PIXELS), min(shape) // 2), 1)
+    return max(min(math.ceil(max(shape) / _SAMPLE_PIXELS), min(shape) // 2), 1)
 
 
 def _extent(views: Array, geometry: ConeBeam) -> Extent | None:
     """The shadow's width and height do not depend on the axis, which is not yet calibrated."""
     (rows, cols), col = geometry.detector_shape, centre_px(geometry)[1]
-    shaded = views > clear_level(CpuBackend(), views)
+    shaded = views > air_threshold(CpuBackend(), views)
     # A lone pixel is noise.
     down, across = (shaded.sum(axis=axis) > 1 for axis in (2, 1))
     if not (down.any(axis=1) & across.any(axis=1)).all():

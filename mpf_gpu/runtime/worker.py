@@ -9,11 +9,11 @@ import numpy as np
 
 import mpf_gpu
 from mpf_gpu.backends import Backend, select_backend
-from mpf_gpu.backends.slabs import Denoised, Slab, denoised_slab
-from mpf_gpu.backends.streamed import fitted_backend
+from mpf_gpu.backends.slabs import Denoised, Slab, denoise_slab
+from mpf_gpu.backends.streamed import fit_backend
 from mpf_gpu.core import Array, DeviceError
 from mpf_gpu.fusion.data_term import DataTerm
-from mpf_gpu.fusion.scan_grid import Frame
+from mpf_gpu.fusion.scan_grid import ScanGrid
 from mpf_gpu.runtime.local import StatefulAgent, WorkerLostError
 
 
@@ -72,7 +72,7 @@ def check(post: Post, version: str) -> None:
 
 def hire(post: Post, name: str, make: Callable[..., StatefulAgent], *arguments: Any) -> None:
     """Make an agent, and keep it."""
-    backend = fitted_backend(select_backend(post.device), post.needs.kept + post.needs.working)
+    backend = fit_backend(select_backend(post.device), post.needs.kept + post.needs.working)
     with backend.active():
         agent = make(backend, *(_placed(backend, value) for value in arguments))
     _staff.setdefault(post, {})[name] = backend, agent
@@ -101,9 +101,9 @@ def restore(post: Post, name: str, arrays: Mapping[str, Array]) -> None:
 
 def denoise(post: Post, slab: Slab) -> Denoised:
     """BM4D of one slab."""
-    backend = fitted_backend(select_backend(post.device), 4 * slab[0].nbytes)
+    backend = fit_backend(select_backend(post.device), 4 * slab[0].nbytes)
     with backend.active():
-        return denoised_slab(backend, slab)
+        return denoise_slab(backend, slab)
 
 
 def leave(post: Post) -> None:
@@ -118,7 +118,7 @@ def _agent(post: Post, name: str) -> tuple[Backend, StatefulAgent]:
 
 
 def _placed(backend: Backend, value: Any) -> Any:
-    if isinstance(value, DataTerm | Frame):
+    if isinstance(value, DataTerm | ScanGrid):
         parts = {part.name: _placed(backend, getattr(value, part.name)) for part in fields(value)}
         return replace(value, **parts)
     if not isinstance(value, np.ndarray):

@@ -9,12 +9,12 @@ from mpf_gpu.core import Array, ConeBeam, Grid, Scan
 from mpf_gpu.core.cone_beam import centre_px, pixel_at_axis_mm
 from mpf_gpu.operators.binning import bin_projections
 from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
-from mpf_gpu.operators.filters import grown
+from mpf_gpu.operators.filters import dilate
 from mpf_gpu.operators.sampling import sample
 from mpf_gpu.segmentation.levels import noise_level
 
 # A stray clear ray must not carve the part, so it takes this share of a voxel's views.
-_CLEAR_VIEWS = 0.04
+_AIR_VIEWS = 0.04
 
 
 class Hull:
@@ -29,12 +29,16 @@ class Hull:
     """
 
     def __init__(self, backend: Backend, scan: Scan) -> None:
-        views, *panel = scan.geometry.projections_shape
+        views, *detector = scan.geometry.projections_shape
         factor = coarsening(scan.geometry)
         projections, geometry = bin_projections(
-            backend, scan.projections, scan.geometry, factor, max(views * factor // max(panel), 1)
+            backend,
+            scan.projections,
+            scan.geometry,
+            factor,
+            max(views * factor // max(detector), 1),
         )
-        shaded = projections > clear_level(backend, projections)
+        shaded = projections > air_threshold(backend, projections)
         truncated = bool(shaded[:, :, 0].any() & shaded[:, :, -1].any())
         edges = shaded[:, 0], shaded[:, -1], shaded[:, :, 0], shaded[:, :, -1]
         self.reaches_edge = any(bool(edge.any()) for edge in edges)
@@ -43,7 +47,7 @@ class Hull:
         self._shaded = self._pair.pack(backend.asarray(shaded))
         self.volume = filtered_back_projection(backend, projections, geometry, self.grid)
         rays = self._pair.back(backend.xp.ones_like(self._shaded))
-        self.air = rays - self._pair.back(self._shaded) > _CLEAR_VIEWS * rays + 1e-4 * rays.max()
+        self.air = rays - self._pair.back(self._shaded) > _AIR_VIEWS * rays + 1e-4 * rays.max()
         if (missed := self.unexplained(~self.air)) is not None:
             # A thin sheet is clear face on, but not edge on.
             self.air &= ~(missed & (self.volume > 2 * noise_level(backend, self.volume, rays > 0)))
@@ -51,7 +55,7 @@ class Hull:
 
     def unexplained(self, material: Array) -> Array | None:
         """The voxels on the shaded rays that pass clear of `material`; `None` with no such rays."""
-        path = self._pair.forward(self.backend.asarray(grown(material)))
+        path = self._pair.forward(self.backend.asarray(dilate(material)))
         stray = self._shaded * (path < 0.01 * self.grid.voxel_mm)
         if float(stray.sum()) <= 2e-4 * float(self._shaded.sum()):
             return None
@@ -65,7 +69,7 @@ def coarsening(geometry: ConeBeam) -> int:
     return max(round(side / min(max(side / 2, 48), 128)), 1)
 
 
-def clear_level(backend: Backend, projections: Array) -> float:
+def air_threshold(backend: Backend, projections: Array) -> float:
     """The line integral under which a ray met nothing."""
     values = sample(backend, projections, 50_000)
     darkest = np.percentile(values, 99.5)

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, Floats
-from mpf_gpu.operators.filters import blurred, grown, halved, shrunk
+from mpf_gpu.operators.filters import blur, dilate, erode, halve
 from mpf_gpu.operators.sampling import sample
 
 _BINS_PER_E = 40
@@ -27,7 +27,7 @@ def noise_level(backend: Backend, array: Array, where: Array | None = None) -> f
     return float(np.median(np.abs(sample(backend, detail, 50_000)))) / (2 * 0.6745)
 
 
-def host_level(backend: Backend, volume: Array, voxel_mm: float) -> float:
+def matrix_attenuation(backend: Backend, volume: Array, voxel_mm: float) -> float:
     """The attenuation of the material that most of the part is made of; 0 if there is none."""
     brightest = float(volume.max())
     if brightest <= 0:
@@ -39,7 +39,7 @@ def host_level(backend: Backend, volume: Array, voxel_mm: float) -> float:
         # Noise that rivals the host hides its peak.
         if min(volume.shape) < 24 or (values.size and noise < 0.12 * np.median(values)):
             break
-        volume, voxel_mm, noise = halved(volume), 2 * voxel_mm, noise / 2.5
+        volume, voxel_mm, noise = halve(volume), 2 * voxel_mm, noise / 2.5
     if not values.size:
         return brightest
     levels, shares = _peaks(values)
@@ -49,27 +49,31 @@ def host_level(backend: Backend, volume: Array, voxel_mm: float) -> float:
     return float(levels[np.argmax(np.where(fixture, 0, shares))])
 
 
-def solid_level(backend: Backend, volume: Array, level: float) -> float:
+def solid_attenuation(backend: Backend, volume: Array, level: float) -> float:
     """`level`, unless it is that of walls thinner than the blur, such as an infill's.
 
     Those look fainter than what they are made of, so that the thick walls would pass for metal.
     """
     near = (volume > 0.7 * level) & (volume < 1.4 * level)
-    if int(shrunk(near).sum()) >= _SOLID * int(near.sum()):
+    if int(erode(near).sum()) >= _SOLID * int(near.sum()):
         return level
     values = sample(backend, volume[volume > level / 2])
     return float(np.clip(np.percentile(values, 82), level, 4 * level))
 
 
-def material_levels(backend: Backend, volume: Array, host: float, most: float) -> list[float]:
+def material_attenuations(
+    backend: Backend, volume: Array, matrix_mu: float, most: float
+) -> list[float]:
     """The host's level and those of the other materials under `most`, rising."""
-    smooth = blurred(volume)
-    values, beside = sample(backend, smooth, 50_000), sample(backend, grown(smooth), 50_000)
+    smooth = blur(volume)
+    values, beside = sample(backend, smooth, 50_000), sample(backend, dilate(smooth), 50_000)
     # Edges would fill the gaps between the peaks.
-    values = values[(values > host / 4) & (values < most) & (beside - values < 0.06 * host)]
+    values = values[
+        (values > matrix_mu / 4) & (values < most) & (beside - values < 0.06 * matrix_mu)
+    ]
     levels, shares = _peaks(values) if values.size else (values, values)
-    others = (shares > 0.02) & (np.abs(np.log(levels / host)) > 0.15)
-    return sorted([host, *levels[others].tolist()])
+    others = (shares > 0.02) & (np.abs(np.log(levels / matrix_mu)) > 0.15)
+    return sorted([matrix_mu, *levels[others].tolist()])
 
 
 def _peaks(values: Floats) -> tuple[Floats, Floats]:

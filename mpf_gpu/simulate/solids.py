@@ -143,10 +143,11 @@ class Part:
     def scaled(self, factor: float) -> "Part":
         """The same part, `factor` times as large."""
 
-        def grown(v: Triple) -> Triple:
+        def dilate(v: Triple) -> Triple:
             return (v[0] * factor, v[1] * factor, v[2] * factor)
 
         solids = (
-            replace(s, centre_mm=grown(s.centre_mm), half_mm=grown(s.half_mm)) for s in self.solids
+            replace(s, centre_mm=dilate(s.centre_mm), half_mm=dilate(s.half_mm))
+            for s in self.solids
         )
         return replace(self, solids=tuple(solids))

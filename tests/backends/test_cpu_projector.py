@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 from mpf_gpu import ConeBeam, Grid
 from mpf_gpu.core.cone_beam import view_vectors
-from mpf_gpu.core.grid import axes_mm, cropped
+from mpf_gpu.core.grid import axes_mm, crop_grid
 from tests.backends import twins
 from tests.backends.twins import assert_close, noise
 
@@ -127,7 +127,7 @@ def test_a_crop_of_the_grid_gets_the_same_values(cpu):
     geometry, grid, box = scanner(4), Grid((40, 50, 45), 1.0), np.s_[7:30, 11:42, 4:33]
     y = noise(0, *geometry.projections_shape)
     whole = cpu.projector(geometry, grid).back(y)
-    assert_close(cpu.projector(geometry, cropped(grid, box)).back(y), whole[box], 1e-4)
+    assert_close(cpu.projector(geometry, crop_grid(grid, box)).back(y), whole[box], 1e-4)
 
 
 def test_distortion_equals_its_twin(cpu):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mpf_gpu.backends import select_backend
-from mpf_gpu.backends.slabs import bm4d_in_slabs, denoised_slab
+from mpf_gpu.backends.slabs import bm4d_in_slabs, denoise_slab
 
 CPU = select_backend("cpu")
 
@@ -14,7 +14,7 @@ def test_slabs_give_the_bits_of_the_whole_with_kept_matches_too(depth, planes, s
     first[depth // 2 :, :6] = 0
 
     def each(slabs):
-        return [denoised_slab(CPU, slab) for slab in slabs]
+        return [denoise_slab(CPU, slab) for slab in slabs]
 
     matches = None
     for volume in (first, second, first):

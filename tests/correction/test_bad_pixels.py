@@ -5,7 +5,7 @@ import mpf_gpu as mpf
 from mpf_gpu import simulate as sim
 from mpf_gpu.backends import select_backend
 from mpf_gpu.core.messages import collect_messages
-from mpf_gpu.correction.bad_pixels import mend_bad_pixels
+from mpf_gpu.correction.bad_pixels import correct_bad_pixels
 from tests.parts import ALUMINIUM
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -14,8 +14,8 @@ DEAD, HOT = 13.8, -0.5
 BALL = sim.Part((sim.ball("pmma", (4, 0, 0), 20),))
 
 
-def mend(projections):
-    return mend_bad_pixels(select_backend("cpu"), projections, "scan 1")
+def correct(projections):
+    return correct_bad_pixels(select_backend("cpu"), projections, "scan 1")
 
 
 @pytest.fixture(scope="module")
@@ -40,19 +40,19 @@ def test_bad_pixels_are_filled_in_and_counted(clean, where, value):
     spoiled[where] = value
     given = spoiled.copy()
     with collect_messages() as messages:
-        mended = mend(spoiled)
+        corrected = correct(spoiled)
     assert f"scan 1: {clean[where].size} of {clean.size} " in messages.notes[0]
-    assert np.abs(mended - clean).max() < 0.1 * clean.max()
+    assert np.abs(corrected - clean).max() < 0.1 * clean.max()
     assert np.array_equal(spoiled, given, equal_nan=True)
-    mended[where] = clean[where]
-    assert np.array_equal(mended, clean)
+    corrected[where] = clean[where]
+    assert np.array_equal(corrected, clean)
 
 
 def test_a_lost_view_is_refused_by_number(clean):
     spoiled = clean.copy()
     spoiled[7] = np.nan
     with pytest.raises(mpf.InputError, match="scan 1: view 7 "):
-        mend(spoiled)
+        correct(spoiled)
 
 
 @pytest.mark.parametrize("polychromatic", [True, False])
@@ -62,11 +62,11 @@ def test_thin_metal_is_left_alone(polychromatic):
     part = sim.Part((*BALL.solids, *wires, *beads))
     geometry = sim.fitting_geometry(part, 49, 20)
     scan = sim.simulate_scan(part, geometry, polychromatic=polychromatic)
-    assert mend(scan.projections) is scan.projections
+    assert correct(scan.projections) is scan.projections
 
 
 @pytest.mark.parametrize("air_counts", [100, 40_000])
 def test_noise_and_starved_rays_are_left_alone(air_counts):
     geometry = sim.fitting_geometry(ALUMINIUM, 48, 20)
     scan = sim.simulate_scan(ALUMINIUM, geometry, air_counts=air_counts, scatter=0)
-    assert mend(scan.projections) is scan.projections
+    assert correct(scan.projections) is scan.projections

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mpf_gpu as mpf
-from tests.io.scans import AIR, DARK, close, integrals, no_doubts, write_scan
+from tests.io.scans import AIR, DARK, close, integrals, no_warnings, write_scan
 
 GEOMETRY = mpf.ConeBeam(150, 300, 2, (64, 96), np.arange(12) * 30)
 BALL = integrals(GEOMETRY)
@@ -40,7 +40,7 @@ def without_flat(folder, views):
     ids=["even", "uneven", "noisy", "faint", "large", "long", "long and faint", "on foam"],
 )
 def test_air_is_found(tmp_path, truth, beam, air):
-    with no_doubts():
+    with no_warnings():
         error = without_flat(tmp_path, noisy(truth, beam, air)) - truth
     by_region = error.reshape(12, 4, 16, 4, 24).mean((0, 2, 4))
     close(by_region, 0, 0.01)
@@ -63,7 +63,7 @@ def test_a_scan_that_shows_no_air_is_doubted(tmp_path):
 @pytest.mark.parametrize("dtype", [np.uint16, np.float32])
 def test_starved_rays_behind_metal_are_not_bad_pixels(tmp_path, dtype):
     truth = BALL + 60 * integrals(GEOMETRY, [((0, 1, 0), 6)])
-    with no_doubts():
+    with no_warnings():
         scan = mpf.load_scan(write_scan(tmp_path, GEOMETRY, (noisy(truth) + DARK).astype(dtype)))
     close(scan.projections[truth > 14], np.log(2 * AIR), 1)
 

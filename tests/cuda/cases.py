@@ -62,6 +62,6 @@ def scans_of(n, part=PART):
     return [simulate.simulate_scan(part, geometry, pose, seed=k) for k, pose in enumerate(POSES)]
 
 
-def on_card(scans):
+def on_gpu(scans):
     backend = select_backend("cuda:1")
     return [replace(scan, projections=backend.asarray(scan.projections)) for scan in scans]

@@ -28,7 +28,7 @@ def machine(kernel_cache):
 
 
 @pytest.fixture
-def card(machine):
+def gpu(machine):
     """The CUDA backend over the stand-ins, active on the second card."""
     backend = select_backend("cuda:1")
     with backend.active():
@@ -36,10 +36,10 @@ def card(machine):
 
 
 @pytest.fixture(params=["first to last", "last to first"])
-def either_order(request, machine, card):
-    """`card`, with its threads in each order. A missing barrier shows in one of them."""
+def either_order(request, machine, gpu):
+    """`gpu`, with its threads in each order. A missing barrier shows in one of them."""
     machine.reverse = request.param == "last to first"
-    return card
+    return gpu
 
 
 @pytest.fixture

@@ -29,9 +29,9 @@ def test_it_agrees_with_the_cpu(either_order, cpu, shape, search):
     assert (matches == cpu_matches).mean() > 0.98
 
 
-def test_it_agrees_with_the_cpu_over_several_thread_blocks_each_way(card, cpu):
+def test_it_agrees_with_the_cpu_over_several_thread_blocks_each_way(gpu, cpu):
     volume = noisy_part((7, 44, 119))
-    assert_alike(denoise(card, volume, 7)[0], denoise(cpu, volume, 7)[0])
+    assert_alike(denoise(gpu, volume, 7)[0], denoise(cpu, volume, 7)[0])
 
 
 @pytest.mark.kernels
@@ -50,27 +50,27 @@ def test_kept_matches_are_used_and_air_that_has_filled_is_searched(either_order,
 
 @pytest.mark.kernels
 @pytest.mark.parametrize("layers", [1, 4])
-def test_neither_slabs_nor_the_order_of_threads_change_a_bit(card, machine, monkeypatch, layers):
+def test_neither_slabs_nor_the_order_of_threads_change_a_bit(gpu, machine, monkeypatch, layers):
     volume = noisy_part((29, 6, 7))
-    whole, matches = denoise(card, volume, 4)
+    whole, matches = denoise(gpu, volume, 4)
     monkeypatch.setattr(sys.modules["mpf_gpu.backends.cuda.bm4d"], "SLAB_VOXELS", layers * 3 * 42)
     machine.reverse = True
     before = machine.launches["bm4d_filter"]
-    in_slabs, slab_matches = denoise(card, volume, 4)
+    in_slabs, slab_matches = denoise(gpu, volume, 4)
     assert machine.launches["bm4d_filter"] - before == 2 * -(-10 // layers)
     assert_array_equal(in_slabs, whole)
     assert_array_equal(slab_matches, matches)
 
 
 @pytest.mark.kernels
-def test_matches_of_a_wider_search_stay_inside_the_arrays(card):
+def test_matches_of_a_wider_search_stay_inside_the_arrays(gpu):
     volume = noisy_part((13, 6, 7))
-    _, matches = denoise(card, volume, 7)
-    assert np.abs(denoise(card, volume, 1, matches)[0] - volume).max() < 6 * SIGMA
+    _, matches = denoise(gpu, volume, 7)
+    assert np.abs(denoise(gpu, volume, 1, matches)[0] - volume).max() < 6 * SIGMA
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
-def test_the_fixed_point_holds_any_scale(card, scale):
+def test_the_fixed_point_holds_any_scale(gpu, scale):
     volume = noisy_part((8, 9, 10))
-    found = mpf.bm4d(card.asarray(volume * scale), SIGMA * scale)
-    assert_alike(card.to_host(found) / scale, mpf.bm4d(volume, SIGMA, device="cpu"))
+    found = mpf.bm4d(gpu.asarray(volume * scale), SIGMA * scale)
+    assert_alike(gpu.to_host(found) / scale, mpf.bm4d(volume, SIGMA, device="cpu"))

@@ -24,7 +24,7 @@ def test_with_no_card_it_passes_and_says_what_to_install(monkeypatch):
 
 
 def test_it_tests_each_card_that_works_and_tells_of_the_others(machine):
-    sys.modules["astra"].use_cuda = lambda: machine.current.card == 1
+    sys.modules["astra"].use_cuda = lambda: machine.current.gpu == 1
     found = examine()
     assert [check for check in found.checks if not check.passed] == []
     assert [c.device for c in found.checks] == ["cpu"] * len(NAMED) + ["cuda:1"] * len(NAMED)

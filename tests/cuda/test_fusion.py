@@ -7,7 +7,7 @@ import pytest
 
 import mpf_gpu as mpf
 from mpf_gpu import simulate
-from tests.cuda.cases import PART, POSES, TOLERANCE, distance, on_card, scans_of
+from tests.cuda.cases import PART, POSES, TOLERANCE, distance, on_gpu, scans_of
 from tests.parts import ALUMINIUM
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpf_gpu.DataWarning")
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::mpf_gpu.DataWarning")
 @pytest.mark.parametrize("method", ["pixel-mpf", "ray-mpf"])
 def test_a_fusion_stays_on_its_card_and_agrees_with_the_cpu(machine, method):
     scans, grid = scans_of(40), simulate.fitting_grid(PART, 40)
-    given, marks = on_card(scans), []
+    given, marks = on_gpu(scans), []
 
     def progress(stage, done, total):
         if stage == "Fusing" and done:
@@ -24,8 +24,8 @@ def test_a_fusion_stays_on_its_card_and_agrees_with_the_cpu(machine, method):
 
     found = mpf.reconstruct(given, grid, method=method, iterations=3, progress=progress)
 
-    assert machine.cards_used == {1}
-    assert machine.current.card == 0
+    assert machine.gpus_used == {1}
+    assert machine.current.gpu == 0
     assert (found.method, found.settings["device"]) == (method, "cuda:1")
     assert found.volume.device.id == found.pixel_weights.device.id == 1
     # Between the first iteration's end and the last's, only numbers and matrices cross the bus.
@@ -51,7 +51,7 @@ def test_the_other_methods_agree_with_the_cpu(machine, method):
         mpf.reconstruct(scans, grid, method=method, iterations=1, device=device)
         for device in ("cuda:1", "cpu")
     )
-    assert machine.cards_used == {1}
+    assert machine.gpus_used == {1}
     assert isinstance(found.volume, np.ndarray)
     assert distance(found.volume, wanted.volume) < TOLERANCE
 
@@ -61,7 +61,7 @@ def test_with_no_settings_it_finds_the_axis_the_poses_and_the_grid(machine):
     unknown = replace(true[0].geometry, centre_px=None, roll_deg=None)
     scans = [mpf.Scan(scan.projections, unknown) for scan in true]
     found, wanted = (mpf.reconstruct(scans, iterations=1, device=d) for d in ("cuda:1", "cpu"))
-    assert machine.cards_used == {1}
+    assert machine.gpus_used == {1}
     assert found.method == wanted.method
     for ours, theirs in zip(found.geometries, wanted.geometries, strict=True):
         assert ours.centre_px == pytest.approx(theirs.centre_px, abs=0.01)

@@ -11,7 +11,7 @@ import mpf_gpu as mpf
 from mpf_gpu import simulate
 from mpf_gpu.backends import select_backend
 from mpf_gpu.operators.binning import bin_projections
-from tests.cuda.cases import PART, POSES, TOLERANCE, distance, noise, on_card, scans_of
+from tests.cuda.cases import PART, POSES, TOLERANCE, distance, noise, on_gpu, scans_of
 from tests.parts import on_fixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpf_gpu.DataWarning")
@@ -47,14 +47,14 @@ def test_device_arrays_in_give_device_arrays_out(machine, call):
     scans = scans_of(24)
     volume = mpf.fdk(scans[0], GRID, device="cpu")
     held = select_backend("cuda:1").asarray(volume)
-    found = call(on_card(scans), held, "auto")
-    assert machine.cards_used == {found.device.id} == {1}
+    found = call(on_gpu(scans), held, "auto")
+    assert machine.gpus_used == {found.device.id} == {1}
     assert distance(found.get(), call(scans, volume, "cpu")) < TOLERANCE
     np.testing.assert_array_equal(held.get(), volume)
 
 
 def test_a_result_on_a_card_can_be_saved(machine, tmp_path):
-    scans = on_card(scans_of(24))
+    scans = on_gpu(scans_of(24))
     result = mpf.reconstruct(scans, GRID, iterations=1)
     mpf.save_result(result, scans, tmp_path / "out")
     saved = tifffile.imread(tmp_path / "out" / "volume.tif")
@@ -63,7 +63,7 @@ def test_a_result_on_a_card_can_be_saved(machine, tmp_path):
 
 def test_advice_on_the_next_pose_is_that_of_the_cpu(machine):
     found, wanted = (mpf.advise(scans_of(32)[0], device=device) for device in ("cuda:1", "cpu"))
-    assert machine.cards_used == {1}
+    assert machine.gpus_used == {1}
     assert found.coverage_now == pytest.approx(wanted.coverage_now, abs=0.05)
     assert found.coverage_expected == pytest.approx(wanted.coverage_expected, abs=0.05)
 
@@ -107,20 +107,20 @@ def test_an_awkward_scan_gives_what_it_does_on_the_cpu(machine, name):
 
 
 def test_a_users_denoiser_gets_arrays_on_the_card(machine):
-    cards = []
+    gpus = []
 
     def denoiser(volume, sigma):
-        cards.append(volume.device.id)
+        gpus.append(volume.device.id)
         return volume.astype(np.float64)
 
     mpf.reconstruct(scans_of(24), GRID, iterations=1, denoiser=denoiser, device="cuda:1")
-    assert set(cards) == {1}
+    assert set(gpus) == {1}
 
 
-def test_binning_which_only_large_scans_reach_agrees_with_the_cpu(card, cpu):
+def test_binning_which_only_large_scans_reach_agrees_with_the_cpu(gpu, cpu):
     scan = scans_of(32)[0]
     found, wanted = (
         b.to_host(bin_projections(b, b.asarray(scan.projections), scan.geometry, 3, 2)[0])
-        for b in (card, cpu)
+        for b in (gpu, cpu)
     )
     np.testing.assert_allclose(found, wanted, atol=1e-6)

@@ -47,9 +47,9 @@ def test_cg_direction_agrees_with_the_cpu(either_order, cpu, previous):
         assert_allclose(found, wanted, rtol=1e-5, atol=1e-4)
 
 
-def test_a_fresh_direction_forgets_even_nan(card):
-    direction, gradient = on(card, np.full((2, 3, 5), np.nan), noise(0, 2, 3, 5))
-    card.cg_direction(direction, gradient, gradient, None)
+def test_a_fresh_direction_forgets_even_nan(gpu):
+    direction, gradient = on(gpu, np.full((2, 3, 5), np.nan), noise(0, 2, 3, 5))
+    gpu.cg_direction(direction, gradient, gradient, None)
     assert_array_equal(direction.get(), gradient.get())
 
 
@@ -69,21 +69,21 @@ def test_cg_step_agrees_with_the_cpu(either_order, cpu, voxels, rays, flat):
         assert_allclose(found, wanted, rtol=1e-5, atol=2e-6)
 
 
-def test_sums_are_in_double_and_the_same_in_any_order_of_threads(machine, card):
+def test_sums_are_in_double_and_the_same_in_any_order_of_threads(machine, gpu):
     values = np.exp(4 * noise(0, 3, 41, 67))
     values[0, 0, :2] = 1e12, -1e12
     sums = []
     for machine.reverse in (False, True):
-        sums.append(float(card.cg_direction(*on(card, values, values, np.ones_like(values)), None)))
+        sums.append(float(gpu.cg_direction(*on(gpu, values, values, np.ones_like(values)), None)))
     assert sums[0] == sums[1]
     assert sums[0] == pytest.approx(values.ravel()[2:].sum(dtype=float), rel=1e-9)
 
 
-def test_more_items_than_threads_are_all_reached(card, monkeypatch):
+def test_more_items_than_threads_are_all_reached(gpu, monkeypatch):
     monkeypatch.setattr("mpf_gpu.backends.cuda.launch._MOST_BLOCKS", 3)
     values = noise(0, 11, 41, 67)
-    direction, gradient = on(card, np.zeros_like(values), values)
-    product = card.cg_direction(direction, gradient, gradient, None)
+    direction, gradient = on(gpu, np.zeros_like(values), values)
+    product = gpu.cg_direction(direction, gradient, gradient, None)
     assert float(product) == pytest.approx(np.square(values, dtype=float).sum(), rel=1e-12)
     assert_array_equal(direction.get(), values)
 
@@ -112,20 +112,20 @@ def test_distortion_agrees_with_the_cpu(either_order, cpu, ratio, epsilon):
     assert_same_picture(found, cpu.distortion(*arguments, *masks(), epsilon))
 
 
-def test_distortion_is_one_where_no_ray_passes_in_any_batching(card, cpu, monkeypatch):
+def test_distortion_is_one_where_no_ray_passes_in_any_batching(gpu, cpu, monkeypatch):
     arguments = beam(views=5, field_mm=(2.5, 6.0)), GRID
-    whole = card.distortion(*arguments, *on(card, *masks()), 0.01).get()
+    whole = gpu.distortion(*arguments, *on(gpu, *masks()), 0.01).get()
     unseen = cpu.distortion(*arguments, *masks(), 0.01) == 1
     assert 0.2 < unseen.mean() < 0.9
     assert (whole[unseen] == 1).all()
     assert (whole < 1).sum() > 0.5 * (~unseen).sum()
     monkeypatch.setattr("mpf_gpu.backends.cuda.projector._BATCH_VIEWS", 2)
-    assert_array_equal(card.distortion(*arguments, *on(card, *masks()), 0.01).get(), whole)
+    assert_array_equal(gpu.distortion(*arguments, *on(gpu, *masks()), 0.01).get(), whole)
 
 
-def test_distortion_of_nothing_is_zero_even_with_no_epsilon(card):
+def test_distortion_of_nothing_is_zero_even_with_no_epsilon(gpu):
     empty = np.zeros(GRID.shape)
-    assert not card.distortion(beam(views=2), GRID, *on(card, empty, empty), 0.0).get().any()
+    assert not gpu.distortion(beam(views=2), GRID, *on(gpu, empty, empty), 0.0).get().any()
 
 
 @pytest.mark.parametrize("ratio", [0.4, 1.0])

@@ -7,7 +7,7 @@ from mpf_gpu.backends import select_backend
 
 
 @pytest.fixture
-def launch(card):
+def launch(gpu):
     from mpf_gpu.backends.cuda import launch
 
     return launch
@@ -18,11 +18,11 @@ def add(launch, partials, count, sums):
     return float(sums[0])
 
 
-def test_a_wrong_argument_is_refused(launch, card):
-    values, sums = card.xp.arange(8.0), card.xp.zeros(1)
+def test_a_wrong_argument_is_refused(launch, gpu):
+    values, sums = gpu.xp.arange(8.0), gpu.xp.zeros(1)
     assert add(launch, values, 8, sums) == 28
     with select_backend("cuda:0").active():
-        elsewhere = card.xp.arange(8.0)
+        elsewhere = gpu.xp.arange(8.0)
     for wrong in (np.arange(8.0), values[::2], values.astype(np.float32), elsewhere):
         with pytest.raises(TypeError, match=r"add_partials\(partials\) must be"):
             add(launch, wrong, 4, sums)

@@ -3,7 +3,7 @@
 import pytest
 
 from mpf_gpu import DeviceError
-from mpf_gpu.backends.cuda.probe import card_count
+from mpf_gpu.backends.cuda.probe import gpu_count
 from mpf_gpu.pipeline.doctor import run_self_test
 from mpf_gpu.pipeline.self_tests import SELF_TESTS
 
@@ -11,13 +11,13 @@ pytestmark = pytest.mark.gpu
 
 
 @pytest.fixture(scope="module")
-def cards():
+def gpus():
     try:
-        return [f"cuda:{index}" for index in range(card_count())]
+        return [f"cuda:{index}" for index in range(gpu_count())]
     except DeviceError as error:
         pytest.skip(str(error))
 
 
 @pytest.mark.parametrize("test", SELF_TESTS, ids=lambda test: test.name)
-def test_each_card_agrees_with_the_cpu(cards, test):
-    assert [check for check in run_self_test(test, cards) if not check.passed] == []
+def test_each_card_agrees_with_the_cpu(gpus, test):
+    assert [check for check in run_self_test(test, gpus) if not check.passed] == []

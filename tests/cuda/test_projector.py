@@ -11,7 +11,7 @@ from mpf_gpu import ConeBeam, DeviceError, Grid, Pose, Scan
 from mpf_gpu.core.cone_beam import view_vectors
 from mpf_gpu.fusion.data_term import measured_term
 from mpf_gpu.fusion.prox import Prox
-from mpf_gpu.fusion.scan_grid import Frame
+from mpf_gpu.io.readers.frames import Frame
 from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
 from tests.cuda.cases import GRID, assert_same_picture, beam, blob, distance, noise
 
@@ -53,7 +53,7 @@ def test_astra_takes_the_grid_as_we_mean_it():
 
 
 @pytest.mark.parametrize("ratio", RATIOS)
-def test_the_pair_gives_a_blobs_line_integrals_and_is_near_a_transpose(card, ratio):
+def test_the_pair_gives_a_blobs_line_integrals_and_is_near_a_transpose(gpu, ratio):
     geometry, centre = beam(ratio), np.array([3, -0.4, 0.3])
     source, first, col_step, row_step = (v[:, None, None] for v in view_vectors(geometry))
     row, col = np.indices(geometry.detector_shape)[..., None]
@@ -61,8 +61,8 @@ def test_the_pair_gives_a_blobs_line_integrals_and_is_near_a_transpose(card, rat
     miss = np.linalg.norm(np.cross(ways, centre - source), axis=-1) / np.linalg.norm(ways, axis=-1)
     wanted = np.sqrt(2 * np.pi) * np.exp(-(miss**2) / 2)
     grid = Grid((17, 19, 35), 0.5, GRID.centre_mm)
-    pair, volume = card.projector(geometry, grid), blob(grid, centre, 1.0)
-    rays = pair.forward(card.asarray(volume))
+    pair, volume = gpu.projector(geometry, grid), blob(grid, centre, 1.0)
+    rays = pair.forward(gpu.asarray(volume))
     found = pair.unpack(rays).get()
     assert_same_picture(found, wanted)
     assert_allclose(*([center_of_mass(view) for view in v] for v in (found, wanted)), atol=0.03)
@@ -70,31 +70,31 @@ def test_the_pair_gives_a_blobs_line_integrals_and_is_near_a_transpose(card, rat
     assert back == pytest.approx(there, rel=0.05)
 
 
-def test_back_keeps_the_scale_of_oblique_rays(card, cpu):
+def test_back_keeps_the_scale_of_oblique_rays(gpu, cpu):
     geometry, grid = ConeBeam(12, 24, 1.0, (61, 61), [0, 90]), Grid((3, 3, 3), 0.5, (0, 0, 7))
     ones = np.ones(geometry.projections_shape, np.float32)
-    pair, exact = card.projector(geometry, grid), cpu.projector(geometry, grid)
-    found = pair.back(pair.pack(card.asarray(ones))).get()
+    pair, exact = gpu.projector(geometry, grid), cpu.projector(geometry, grid)
+    found = pair.back(pair.pack(gpu.asarray(ones))).get()
     assert_allclose(found, exact.back(exact.pack(ones)), rtol=0.01)
 
 
-def test_voxels_outside_the_support_are_neither_read_nor_written(card):
+def test_voxels_outside_the_support_are_neither_read_nor_written(gpu):
     support, volume = noise(0, *GRID.shape) > 0, noise(1, *GRID.shape)
-    whole, masked = (card.projector(beam(), GRID, s) for s in (None, card.xp.asarray(support)))
-    rays = masked.forward(card.asarray(volume))
-    assert_array_equal(rays.get(), whole.forward(card.asarray(volume * support)).get())
+    whole, masked = (gpu.projector(beam(), GRID, s) for s in (None, gpu.xp.asarray(support)))
+    rays = masked.forward(gpu.asarray(volume))
+    assert_array_equal(rays.get(), whole.forward(gpu.asarray(volume * support)).get())
     assert_array_equal(masked.back(rays).get(), whole.back(rays).get() * support)
     for pair in (whole, masked):
-        onto = card.asarray(volume)
+        onto = gpu.asarray(volume)
         assert pair.back(rays, onto) is onto
         assert_allclose(onto.get(), volume + pair.back(rays).get(), atol=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (1, 5, 7), (3, 1, 7), (3, 5, 7)])
-def test_a_sinogram_is_a_copy_that_astra_links(card, shape):
+def test_a_sinogram_is_a_copy_that_astra_links(gpu, shape):
     geometry = ConeBeam(40, 100, 1, shape[1:], np.arange(shape[0]))
-    pair, values = card.projector(geometry, Grid(shape, 0.4)), noise(0, *shape)
-    projections = card.asarray(values)
+    pair, values = gpu.projector(geometry, Grid(shape, 0.4)), noise(0, *shape)
+    projections = gpu.asarray(values)
     sinogram = pair.pack(projections)
     assert_array_equal(pair.unpack(sinogram).get(), values)
     assert pair.forward(pair.back(sinogram)).shape == sinogram.shape
@@ -103,14 +103,14 @@ def test_a_sinogram_is_a_copy_that_astra_links(card, shape):
 
 
 @pytest.mark.parametrize("ratio", [0.5, 1.0])
-def test_fdk_agrees_with_the_cpu_and_is_no_noisier(card, cpu, ratio):
+def test_fdk_agrees_with_the_cpu_and_is_no_noisier(gpu, cpu, ratio):
     geometry, volume = beam(ratio, views=48), blob(GRID, (2, 0, 0.3), 1.0)
     pair = cpu.projector(geometry, GRID)
 
     def both(projections):
         return [
             b.to_host(filtered_back_projection(b, b.asarray(projections), geometry, GRID))
-            for b in (card, cpu)
+            for b in (gpu, cpu)
         ]
 
     assert distance(*both(pair.unpack(pair.forward(volume)))) < 0.05
@@ -120,18 +120,18 @@ def test_fdk_agrees_with_the_cpu_and_is_no_noisier(card, cpu, ratio):
 
 
 @pytest.mark.parametrize("ratio", RATIOS)
-def test_the_prox_converges_on_the_unmatched_pair(machine, card, ratio):
+def test_the_prox_converges_on_the_unmatched_pair(machine, gpu, ratio):
     grid, geometry = Grid((4, 7, 7), 0.5), beam(ratio, 12, (4.0, 7.0))
-    pair, zero = card.projector(geometry, grid), card.asarray(np.zeros(grid.shape))
-    voxels = card.asarray(np.eye(grid.size).reshape(-1, *grid.shape))
+    pair, zero = gpu.projector(geometry, grid), gpu.asarray(np.zeros(grid.shape))
+    voxels = gpu.asarray(np.eye(grid.size).reshape(-1, *grid.shape))
     matrix = np.array([pair.unpack(pair.forward(v)).get().ravel() for v in voxels], float).T
     truth = blob(grid, (0.5, 0, 0), 1.0) + (blob(grid, (-1, 1, 0), 0.7) > 0.5)
     data = matrix @ truth.ravel()
     data += 0.01 * data.max() * noise(0, len(data))
-    rays = card.asarray(data.reshape(geometry.projections_shape))
-    scan = Scan(rays, geometry, weights=card.xp.ones_like(rays))
-    term = measured_term(card, scan, Frame(Pose(), grid, grid))
-    prox = Prox(card, term, zero, (0.1 * term.stiffness) ** -0.5)
+    rays = gpu.asarray(data.reshape(geometry.projections_shape))
+    scan = Scan(rays, geometry, weights=gpu.xp.ones_like(rays))
+    term = measured_term(gpu, scan, Frame(Pose(), grid, grid))
+    prox = Prox(gpu, term, zero, (0.1 * term.hessian) ** -0.5)
 
     def cost(x):
         return np.square(matrix @ x - data).sum() + prox.precision * x @ x
@@ -149,8 +149,8 @@ def test_the_prox_converges_on_the_unmatched_pair(machine, card, ratio):
     assert costs[3] < 1.02 * least
 
 
-def test_the_pool_gives_way_to_astra_only_when_it_must(machine, card):
-    pair, volume = card.projector(beam(), GRID), card.asarray(np.ones(GRID.shape))
+def test_the_pool_gives_way_to_astra_only_when_it_must(machine, gpu):
+    pair, volume = gpu.projector(beam(), GRID), gpu.asarray(np.ones(GRID.shape))
     machine.idle = 10**9
     wanted = pair.forward(volume).get()
     assert machine.idle
@@ -159,26 +159,25 @@ def test_the_pool_gives_way_to_astra_only_when_it_must(machine, card):
     assert not machine.idle
 
 
-def test_a_failure_in_astra_is_an_error(machine, card):
+def test_a_failure_in_astra_is_an_error(machine, gpu):
     geometry = beam(views=1)
-    pair, volume = card.projector(geometry, GRID), card.asarray(np.ones(GRID.shape))
+    pair, volume = gpu.projector(geometry, GRID), gpu.asarray(np.ones(GRID.shape))
     machine.capacity = machine.used + 4 * np.prod(geometry.projections_shape) + 100
     with pytest.raises(DeviceError, match=r"ASTRA failed.*cuda:1 is out of memory"):
         pair.forward(volume)
 
 
-def test_a_grid_too_long_for_a_texture_is_refused(card):
+def test_a_grid_too_long_for_a_texture_is_refused(gpu):
     with pytest.raises(DeviceError, match="at most 16384"):
-        card.projector(beam(), Grid((20000, 1, 1), 1e-4))
+        gpu.projector(beam(), Grid((20000, 1, 1), 1e-4))
 
 
-def test_filters_work_in_pieces(card, cpu, monkeypatch):
+def test_filters_work_in_pieces(gpu, cpu, monkeypatch):
     monkeypatch.setattr("mpf_gpu.backends.cuda.backend._PIECE_ELEMENTS", 300)
     values, gains = noise(0, 5, 7, 9), np.hypot(np.fft.fftfreq(8)[:, None], np.fft.rfftfreq(18))
-    found, wanted = (b.to_host(b.filter_rows(b.asarray(values), gains[1])) for b in (card, cpu))
+    found, wanted = (b.to_host(b.filter_rows(b.asarray(values), gains[1])) for b in (gpu, cpu))
     assert_allclose(found, wanted, atol=1e-5)
     found, wanted = (
-        b.to_host(b.filter_slices(b.asarray(values), b.asarray(gains), (8, 18)))
-        for b in (card, cpu)
+        b.to_host(b.filter_slices(b.asarray(values), b.asarray(gains), (8, 18))) for b in (gpu, cpu)
     )
     assert_allclose(found, wanted, atol=1e-5)

@@ -99,28 +99,28 @@ def test_a_full_card_is_a_clear_error(machine):
         mpf.resample(noise(0, *GRID.shape), mpf.Pose(), GRID, device="cuda:1")
 
 
-def test_the_real_errors_for_a_full_card_are_known_from_others(card):
+def test_the_real_errors_for_a_full_card_are_known_from_others(gpu):
     from cupy_backends.cuda.api import runtime
 
     cufft = sys.modules["cupy"].cuda.cufft
     for error in (runtime.CUDARuntimeError(2), cufft.CuFFTError(2)):
-        with pytest.raises(mpf.DeviceError, match="out of memory"), card.active():
+        with pytest.raises(mpf.DeviceError, match="out of memory"), gpu.active():
             raise error
-    with pytest.raises(runtime.CUDARuntimeError), card.active():
+    with pytest.raises(runtime.CUDARuntimeError), gpu.active():
         raise runtime.CUDARuntimeError(700)
 
 
-def test_a_large_array_of_any_layout_goes_up_in_pieces(machine, card, monkeypatch):
+def test_a_large_array_of_any_layout_goes_up_in_pieces(machine, gpu, monkeypatch):
     monkeypatch.setattr("mpf_gpu.backends.cuda.backend._PIECE_ELEMENTS", 100)
     values = np.arange(7 * 5 * 9, dtype=">u2").reshape(9, 5, 7).T[::-1]
-    found = card.asarray(values)
+    found = gpu.asarray(values)
     assert max(machine.uploads) <= 100
     assert (found.dtype, found.flags.c_contiguous) == (np.float32, True)
     np.testing.assert_array_equal(found.get(), values)
 
 
-def test_a_backend_can_be_sent_to_another_process(card):
-    assert pickle.loads(pickle.dumps(card)).name == "cuda:1"
+def test_a_backend_can_be_sent_to_another_process(gpu):
+    assert pickle.loads(pickle.dumps(gpu)).name == "cuda:1"
 
 
 def test_the_cpu_needs_neither_cupy_nor_astra():

@@ -26,19 +26,19 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("name", REFUSED)
-def test_it_refuses(card, name):
+def test_it_refuses(gpu, name):
     with pytest.raises((TypeError, ValueError, AttributeError, ImportError, NotImplementedError)):
-        REFUSED[name](card, card.asarray(np.arange(4)))
+        REFUSED[name](gpu, gpu.asarray(np.arange(4)))
 
 
-def test_it_refuses_work_on_another_card(card):
-    values = card.asarray(np.arange(4))
-    with card.xp.cuda.Device(0), pytest.raises(ValueError, match="on card 1"):
+def test_it_refuses_work_on_another_card(gpu):
+    values = gpu.asarray(np.arange(4))
+    with gpu.xp.cuda.Device(0), pytest.raises(ValueError, match="on card 1"):
         values.sum()
 
 
-def test_it_counts_every_way_to_the_host(machine, card):
-    values = card.asarray(np.arange(4))
+def test_it_counts_every_way_to_the_host(machine, gpu):
+    values = gpu.asarray(np.arange(4))
     machine.downloads.clear()
     total = np.maximum(np.float32(2) * values[[0, 3]], 1).sum()
     assert not machine.downloads

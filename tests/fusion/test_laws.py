@@ -45,8 +45,10 @@ def problems():
 def minimiser(problems, precision, centre):
     """argmin Σ ½‖y - A T x‖²_Λ + ½ precision ‖x - centre‖²."""
     hessian = sum(a.T @ (w[:, None] * a) for _, a, w, _ in problems)
-    pull = sum(a.T @ (w * y) for _, a, w, y in problems)
-    x = np.linalg.solve(hessian + precision * np.eye(GRID.size), pull + precision * centre.ravel())
+    data_gradient = sum(a.T @ (w * y) for _, a, w, y in problems)
+    x = np.linalg.solve(
+        hessian + precision * np.eye(GRID.size), data_gradient + precision * centre.ravel()
+    )
     return x.reshape(GRID.shape)
 
 

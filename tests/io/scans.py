@@ -77,7 +77,7 @@ def write_scan(folder, geometry=SMALL, views=None, **keys):
 
 
 @contextmanager
-def no_doubts():
+def no_warnings():
     with warnings.catch_warnings():
         warnings.simplefilter("error", mpf.DataWarning)
         yield

@@ -14,7 +14,7 @@ from tests.io.scans import (
     close,
     counts,
     integrals,
-    no_doubts,
+    no_warnings,
     refusal,
     with_peak_bytes,
     write_job,
@@ -43,7 +43,7 @@ def save_png(path, view):
 )
 def test_tiffs_of_every_kind(tmp_path, dtype, options):
     write_views(tmp_path, VIEWS.astype(dtype), write=partial(tifffile.imwrite, **options))
-    with no_doubts():
+    with no_warnings():
         close(mpf.load_scan(job_for(tmp_path, "*.tif")).projections, EXPECTED)
 
 
@@ -99,7 +99,7 @@ def test_views_come_in_the_order_of_their_numbers(tmp_path, names):
         tifffile.imwrite(tmp_path / name, view)
     (tmp_path / f"._{names[0]}").write_bytes(b"\0\5\x16\7")
     (tmp_path / "Thumbs.db").touch()
-    with no_doubts():
+    with no_warnings():
         close(mpf.load_scan(job_for(tmp_path, "*")).projections, EXPECTED)
 
 

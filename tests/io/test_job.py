@@ -16,7 +16,7 @@ from tests.io.scans import (
     close,
     counts,
     integrals,
-    no_doubts,
+    no_warnings,
     refusal,
     write_job,
     write_scan,
@@ -34,7 +34,7 @@ def job(tmp_path):
 def test_counts_become_line_integrals(job):
     stages = []
     job.write_text("format = 1\n[grid]\nshape = [4, 5, 6]\nvoxel_mm = 2\n" + job.read_text())
-    with no_doubts():
+    with no_warnings():
         loaded = mpf.load_job(str(job), progress=lambda *step: stages.append(step[1:]))
     (scan,) = loaded.scans
     close(scan.projections, TRUE)
@@ -59,7 +59,7 @@ def test_counts_become_line_integrals(job):
 )
 def test_other_ways_to_say_the_same(job, keys):
     np.savetxt(job.parent / "angles.txt", SMALL.angles_deg)
-    with no_doubts():
+    with no_warnings():
         scan = mpf.load_scan(write_job(job.parent, **keys))
     close(scan.projections, TRUE)
     assert scan.geometry == SMALL
@@ -198,7 +198,7 @@ def test_the_real_scan(shared, tmp_path):
     text = (source / "job.toml").read_text().replace("projections/", "").replace("-1 }", "-15 }")
     (tmp_path / "given.toml").write_text(text)
     (tmp_path / "found.toml").write_text(text.replace("air = 49000", ""))
-    with no_doubts():
+    with no_warnings():
         given, found = (mpf.load_scan(tmp_path / name) for name in ("given.toml", "found.toml"))
     assert given.projections.shape == (24, 175, 175)
     assert abs((found.projections - given.projections).mean()) < 0.02

@@ -19,7 +19,7 @@ from tests.io.scans import (
     close,
     counts,
     integrals,
-    no_doubts,
+    no_warnings,
     refusal,
     write_job,
     write_scan,
@@ -77,7 +77,7 @@ def test_bad_pixels_in_an_array(clean, caplog):
 
 
 def test_strays_in_the_folder(tmp_path):
-    with no_doubts():
+    with no_warnings():
         close(mpf.load_scan(write_scan(tmp_path, FULL, images="*.tif")).projections, TRUE)
     with pytest.warns(mpf.DataWarning, match="dark.tif, flat.tif"):
         scan = mpf.load_scan(write_job(tmp_path, FULL, images="*.tif", flat=None, dark=None))
@@ -100,7 +100,7 @@ def test_sense_of_rotation():
     negated = replace(FULL, angles_deg=-FULL.angles_deg)
     with pytest.warns(mpf.DataWarning, match="other sense"):
         mpf.reconstruct([mpf.Scan(TRUE, negated)], COARSE, method="fdk")
-    with no_doubts():
+    with no_warnings():
         mpf.reconstruct([mpf.Scan(TRUE, FULL)], COARSE, method="fdk")
 
 

@@ -9,7 +9,7 @@ import mpf_gpu as mpf
 from mpf_gpu import io
 from tests.io import scanners
 from tests.io.scanners import COLS, PITCH, ROWS, WRITERS, geometry, nikon, nsi, phoenix, skyscan
-from tests.io.scans import BALLS, SAVINGS, close, integrals, no_doubts, refusal
+from tests.io.scans import BALLS, SAVINGS, close, integrals, no_warnings, refusal
 
 each_vendor = pytest.mark.parametrize("vendor", WRITERS)
 
@@ -76,7 +76,7 @@ def test_more_views_than_the_metadata_has_are_refused(tmp_path, vendor):
     ],
 )
 def test_real_metadata(shared, path, lengths, shape, step):
-    with no_doubts():
+    with no_warnings():
         found = described(shared / "data/scanner-files" / path).geometry
     assert (found.source_object_mm, found.source_detector_mm, found.pixel_mm) == pytest.approx(
         lengths, rel=1e-5

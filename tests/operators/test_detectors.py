@@ -13,8 +13,8 @@ from mpf_gpu.backends.chunks import even_slices
 from mpf_gpu.core.cone_beam import view_vectors
 from mpf_gpu.core.grid import axes_mm
 from mpf_gpu.operators.binning import bin_projections
-from mpf_gpu.operators.derotation import upright
-from mpf_gpu.operators.field_of_view import seen_share
+from mpf_gpu.operators.derotation import derotate
+from mpf_gpu.operators.field_of_view import seen_fraction
 from mpf_gpu.operators.orbit import orbit_of, spread_views
 
 GEOMETRY = mpf.ConeBeam(100, 250, 2.0, (31, 38), [0, 70, 200], (14.2, 20.1))
@@ -31,7 +31,7 @@ def painted(geometry):
 @given(st.floats(-180, 180))
 def test_upright_gives_what_a_level_panel_would_have_seen(roll):
     rolled = replace(GEOMETRY, roll_deg=roll)
-    projections, level = upright(select_backend("cpu"), painted(rolled), rolled)
+    projections, level = derotate(select_backend("cpu"), painted(rolled), rolled)
     assert level.roll_deg == 0
     assert np.abs(projections - painted(level)).max() < 0.005
 
@@ -76,6 +76,6 @@ def test_the_seen_share_is_that_of_the_views_in_which_a_voxel_lands_on_the_panel
     scale = 250 / 2.0 / (100 - x * np.sin(angle) + y * np.cos(angle))
     row, col = 11 + z * scale, 19.5 + (x * np.cos(angle) + y * np.sin(angle)) * scale
     landed = ((abs(row - 14.5) < 15) & (abs(col - 19.5) < 20)).mean(axis=1).reshape(grid.shape)
-    share = seen_share(select_backend("cpu"), geometry, grid, pose)
+    share = seen_fraction(select_backend("cpu"), geometry, grid, pose)
     assert np.abs(share - landed).mean() < 0.015
     assert ((share > 0.999) == (landed == 1)).mean() > 0.995

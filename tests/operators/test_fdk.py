@@ -6,7 +6,7 @@ import pytest
 import mpf_gpu as mpf
 from mpf_gpu import simulate as sim
 from mpf_gpu.backends import select_backend
-from mpf_gpu.core.grid import axes_mm, cropped
+from mpf_gpu.core.grid import axes_mm, crop_grid
 from mpf_gpu.operators.fdk import back_projection as fdk_module
 from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
 from mpf_gpu.simulate.materials import mean_attenuation
@@ -100,7 +100,7 @@ def test_a_part_wider_than_the_panel_has_no_bright_rim(name, radius):
 
 def test_a_slab_equals_that_part_of_the_whole(plain):
     box = (slice(28, 34), slice(0, 46), slice(0, 46))
-    assert np.abs(mpf.fdk(plain[0], cropped(GRID, box)) - plain[1][box]).max() < 1e-5 * MU
+    assert np.abs(mpf.fdk(plain[0], crop_grid(GRID, box)) - plain[1][box]).max() < 1e-5 * MU
 
 
 def test_a_grid_above_the_cone_is_empty(plain):

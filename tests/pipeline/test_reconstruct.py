@@ -9,7 +9,7 @@ from scipy import ndimage
 import mpf_gpu as mpf
 from mpf_gpu import simulate as sim
 from mpf_gpu.core.cone_beam import pixel_at_axis_mm
-from mpf_gpu.core.grid import corners_mm, cropped
+from mpf_gpu.core.grid import corners_mm, crop_grid
 from tests import parts
 from tests.scenes import POSES, TURNED, scene, straight
 
@@ -164,7 +164,7 @@ def test_the_default_grid_is_the_finest_and_hugs_the_part():
 def test_a_grid_inside_the_part_is_that_piece_of_the_whole(small):
     scans, grid, _ = small
     box = (slice(12, 20), slice(9, 21), slice(14, 25))
-    piece = mpf.reconstruct(scans, cropped(grid, box)).volume
+    piece = mpf.reconstruct(scans, crop_grid(grid, box)).volume
     assert rms(piece, mpf.reconstruct(scans, grid).volume[box]) < 0.01
 
 
@@ -180,9 +180,9 @@ def test_a_fixture_of_one_pose_stays_out_of_the_result():
 
 
 @pytest.mark.parametrize("panel", [(48, 26), (22, 48)], ids=["narrow", "low"])
-def test_a_part_that_leaves_the_field_in_one_pose_has_no_bright_rim(panel):
+def test_a_part_that_leaves_the_field_in_one_pose_has_no_bright_rim(detector):
     scans, grid, truth = scene(PART, 48)
-    geometry = replace(scans[1].geometry, detector_shape=panel, centre_px=None)
+    geometry = replace(scans[1].geometry, detector_shape=detector, centre_px=None)
     volume = mpf.reconstruct([scans[0], sim.simulate_scan(PART, geometry, TURNED)], grid).volume
     figures = sim.score(truth, volume)
     assert (

@@ -15,7 +15,7 @@ from mpf_gpu.core.grid import axes_mm
 from mpf_gpu.core.result import Verdict
 from mpf_gpu.io.writers.record import record_of
 from mpf_gpu.pipeline.save import save_result
-from mpf_gpu.report.display import Look, look_at
+from mpf_gpu.report.display import Display, choose_display
 from mpf_gpu.report.page import write_page
 from mpf_gpu.report.stacks import coarse_stack, sharp_stacks
 from tests.report.results import made_up
@@ -85,14 +85,14 @@ def test_solid_walls_round_a_faint_lattice_are_not_shown_white():
     result, _ = made_up()
     volume = result.volume.copy()
     volume[5:25, 7:33, 7:43] *= 0.33
-    look = look_at(replace(result, volume=volume))
-    assert 0.4 < volume[4, 20, 25] / look.window[1] < 0.8
+    display = choose_display(replace(result, volume=volume))
+    assert 0.4 < volume[4, 20, 25] / display.window[1] < 0.8
 
 
 def test_each_level_encodes_to_its_own_code():
-    look = Look(host=0.02, highest=1.5, focus_mm=(0, 0, 0))
-    assert look.encode(look.levels).tolist() == list(range(256))
-    assert look.encode(np.array([-9.0, 9.0])).tolist() == [0, 255]
+    display = Display(matrix_mu=0.02, highest=1.5, focus_mm=(0, 0, 0))
+    assert display.encode(display.levels).tolist() == list(range(256))
+    assert display.encode(np.array([-9.0, 9.0])).tolist() == [0, 255]
 
 
 def test_the_page_of_a_huge_volume_takes_a_small_share_of_its_memory(tmp_path):
@@ -102,7 +102,7 @@ def test_the_page_of_a_huge_volume_takes_a_small_share_of_its_memory(tmp_path):
     result, scans = made_up(volume=huge, grid=grid, pixel_weights=[huge, huge], confidence=huge)
     tracemalloc.start()
     try:
-        write_page(tmp_path / "page", result, record_of(result, scans), look_at(result), b"")
+        write_page(tmp_path / "page", result, record_of(result, scans), choose_display(result), b"")
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -11,7 +11,7 @@ from mpf_gpu import simulate as sim
 from mpf_gpu.backends import select_backend
 from mpf_gpu.backends.cpu import memory
 from mpf_gpu.core import resources
-from mpf_gpu.core.grid import coarsened
+from mpf_gpu.core.grid import coarsen
 from mpf_gpu.core.options import Settings
 from mpf_gpu.core.resources import Resources
 from mpf_gpu.io import JobInfo, describe
@@ -60,7 +60,7 @@ def test_a_glance_finds_the_size_of_the_work(name, scale):
     scan = sim.simulate_scan(PARTS[name].scaled(scale), geometry, fine=1)
     layout = lay_out(select_backend("cpu"), [scan], [mpf.Pose()], None)
     sizes = sizes_of([geometry], None, [extent_in_memory(scan)])
-    assert sizes.own[0] == pytest.approx(4 * layout.frames[0].grid.size, rel=0.3)
+    assert sizes.own[0] == pytest.approx(4 * layout.scan_grids[0].grid.size, rel=0.3)
     assert sizes.own[0] < 0.6 * sizes_of([geometry], None).own[0]
 
 
@@ -89,7 +89,7 @@ def test_what_cannot_fit_is_refused_with_a_grid_that_would(job, allowed):
     advice = re.search(r"--bin 1 with a grid of shape \[(\d+),.*voxel_mm (\S+)", refusal(fine))
     grid = mpf.Grid([int(advice[1])] * 3, float(advice[2]))
     assert refusal(grid) is None
-    assert refusal(coarsened(fine, round(grid.voxel_mm / fine.voxel_mm) - 1)) is not None
+    assert refusal(coarsen(fine, round(grid.voxel_mm / fine.voxel_mm) - 1)) is not None
 
 
 def test_a_scan_that_cannot_fit_is_refused_with_the_bin_that_would(job, allowed):

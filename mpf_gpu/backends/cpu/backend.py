@@ -15,7 +15,7 @@ from mpf_gpu.backends.cpu.projector import RolledPair, UprightPair
 from mpf_gpu.backends.cpu.resample import resample_into
 from mpf_gpu.backends.protocol import ProjectorPair, Scalar
 from mpf_gpu.core import Array, ConeBeam, DeviceError, Floats, Grid
-from mpf_gpu.core.arrays import is_on_card
+from mpf_gpu.core.arrays import is_on_gpu
 
 
 class CpuBackend:
@@ -58,7 +58,7 @@ class CpuBackend:
         return array if array.flags.aligned else array.copy()
 
     def to_host(self, array: Array) -> Any:
-        return array.get() if is_on_card(array) else array
+        return array.get() if is_on_gpu(array) else array
 
     def free_bytes(self) -> int | None:
         return None
@@ -94,16 +94,16 @@ class CpuBackend:
     ) -> Array:
         pair = self.projector(geometry, grid)
         image, total = (pair.back(pair.forward(self.asarray(mask))) for mask in (metal, solid))
-        doubtful = total <= 0
+        unreached = total <= 0
         total += epsilon
         np.divide(image, total, out=image, where=image > 0)
         np.clip(image, 0, 1, out=image)
         del total
         # Where no ray through the solid passes, some other ray still may.
-        if doubtful.any():
+        if unreached.any():
             rays = np.ones(geometry.projections_shape, np.float32)
-            doubtful &= self.projector(geometry, grid, doubtful).back(rays) <= 0
-            image[doubtful] = 1
+            unreached &= self.projector(geometry, grid, unreached).back(rays) <= 0
+            image[unreached] = 1
         return image
 
     def softmax_weights(

@@ -12,14 +12,14 @@ import numpy as np
 from mpf_gpu.backends.cuda import memory, pixel_weights, solver
 from mpf_gpu.backends.cuda.projector import AstraPair
 from mpf_gpu.core import Array, ConeBeam, Floats, Grid
-from mpf_gpu.core.arrays import is_on_card
+from mpf_gpu.core.arrays import is_on_gpu
 
 # Bounds an upload's staging copy, and the work area that each cached FFT plan keeps.
 _PIECE_ELEMENTS = 1 << 24
 
 
 class CudaBackend:
-    """See `Backend` for what each method does. `probe.usable_card` vouches for the card."""
+    """See `Backend` for what each method does. `probe.usable_gpu` vouches for the card."""
 
     distortion = staticmethod(pixel_weights.distortion)
     softmax_weights = staticmethod(pixel_weights.softmax_weights)
@@ -27,28 +27,28 @@ class CudaBackend:
     cg_direction = staticmethod(solver.cg_direction)
     cg_step = staticmethod(solver.cg_step)
 
-    def __init__(self, card: int) -> None:
-        self.card, self.name = card, f"cuda:{card}"
+    def __init__(self, gpu: int) -> None:
+        self.gpu, self.name = gpu, f"cuda:{gpu}"
         self.xp: Any = cupy
         self.ndimage: Any = cupyx.scipy.ndimage
         self.fft: Any = cupyx.scipy.fft
 
     def __reduce__(self) -> tuple[type["CudaBackend"], tuple[int]]:
-        return CudaBackend, (self.card,)
+        return CudaBackend, (self.gpu,)
 
     @contextmanager
     def active(self) -> Iterator[None]:
         try:
-            with cupy.cuda.Device(self.card):
+            with cupy.cuda.Device(self.gpu):
                 yield
         except Exception as error:
             if memory.is_lack_of_memory(error):
-                raise memory.out_of_memory(self.card, "The work stopped because") from error
+                raise memory.out_of_memory(self.gpu, "The work stopped because") from error
             raise
 
     def asarray(self, array: Array) -> Array:
         with self.active():
-            if is_on_card(array):
+            if is_on_gpu(array):
                 return cupy.asarray(array, np.float32, order="C")
             array = np.asarray(array)
             if array.size <= _PIECE_ELEMENTS:
@@ -60,7 +60,7 @@ class CudaBackend:
             return result
 
     def to_host(self, array: Array) -> Any:
-        return array.get() if is_on_card(array) else np.asarray(array)
+        return array.get() if is_on_gpu(array) else np.asarray(array)
 
     def free_bytes(self) -> int:
         with self.active():

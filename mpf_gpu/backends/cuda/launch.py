@@ -87,19 +87,19 @@ def declarations(file: str) -> dict[str, list[tuple[str, np.dtype[Any], bool]]]:
 
 
 @functools.cache
-def compiled(file: str, card: int) -> Any:
-    """A file's module, for the current card, which is number `card`."""
+def compiled(file: str, gpu: int) -> Any:
+    """A file's module, for the current card, which is number `gpu`."""
     module = cupy.RawModule(code=source(file), options=OPTIONS)
     try:
         module.compile()
     except cupy.cuda.compiler.CompileException as error:
-        raise DeviceError(f"NVRTC cannot compile {file} for cuda:{card}:\n{error}") from error
+        raise DeviceError(f"NVRTC cannot compile {file} for cuda:{gpu}:\n{error}") from error
     return module
 
 
 @functools.cache
-def _function(file: str, name: str, card: int) -> Any:
-    return compiled(file, card).get_function(name)
+def _function(file: str, name: str, gpu: int) -> Any:
+    return compiled(file, gpu).get_function(name)
 
 
 def _pasted(path: Path, seen: set[Path]) -> str:

@@ -36,9 +36,9 @@ def is_lack_of_memory(error: Exception) -> bool:
     return isinstance(error, cupy.cuda.memory.OutOfMemoryError)
 
 
-def out_of_memory(card: int, opening: str) -> DeviceError:
+def out_of_memory(gpu: int, opening: str) -> DeviceError:
     """The error for a full card."""
     return DeviceError(
-        f"{opening} cuda:{card} is out of memory. Bin the scans (--bin 2), use a smaller grid, "
+        f"{opening} cuda:{gpu} is out of memory. Bin the scans (--bin 2), use a smaller grid, "
         'stop other work on the card, or use device "cpu".'
     )

@@ -16,15 +16,15 @@ def distortion(geometry: ConeBeam, grid: Grid, metal: Array, solid: Array, epsil
     outward, inward = (cupy.asarray(table, np.float32) for table in _view_tables(geometry, grid))
     # Path lengths in mm, the rays' obliquity, and the transpose's voxel³ / pixel².
     scale = grid.voxel_mm**5 / (geometry.source_detector_mm * geometry.pixel_mm**2)
-    batches, panel = view_batches(geometry), geometry.detector_shape
+    batches, detector = view_batches(geometry), geometry.detector_shape
     image = cupy.empty(grid.shape, np.float32)
     carried = cupy.empty_like(image) if len(batches) > 1 else None
     for views in batches:
-        shape = (views.stop - views.start, *panel)
+        shape = (views.stop - views.start, *detector)
         rays = cupy.empty((*shape, 2), np.float32)
         masks, ends = (metal, solid, *grid.shape), (views == batches[0], views == batches[-1])
         launch_tiles(
-            "distortion.cu:project_masks", shape, *masks, outward[views], scale, rays, *panel
+            "distortion.cu:project_masks", shape, *masks, outward[views], scale, rays, *detector
         )
         launch_tiles(
             "distortion.cu:back_project_ratio",

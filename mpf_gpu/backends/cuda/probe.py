@@ -12,7 +12,7 @@ from mpf_gpu.core import DeviceError
 INSTALL = 'pip install "mpf-gpu[cuda]"'
 
 
-def card_count() -> int:
+def gpu_count() -> int:
     """How many cards CuPy sees, or a `DeviceError` that says why there is none."""
     # Asked first, this spares most machines the second that CuPy takes to import.
     if not has_driver():
@@ -52,30 +52,30 @@ def driver_version() -> str:
     return f"{version // 1000}.{version % 1000 // 10}"
 
 
-def usable_card(index: int | None) -> int:
+def usable_gpu(index: int | None) -> int:
     """The number of that card, or of CuPy's current one, once it has proved that it works."""
-    count = card_count()
+    count = gpu_count()
     if index is None:
         import cupy
 
         index = int(cupy.cuda.runtime.getDevice())
     if index >= count:
-        cards = ", ".join(f"cuda:{n}" for n in range(count))
-        raise DeviceError(f"there is no cuda:{index}. This machine has {cards}.")
-    _try_card(index)
+        gpus = ", ".join(f"cuda:{n}" for n in range(count))
+        raise DeviceError(f"there is no cuda:{index}. This machine has {gpus}.")
+    _try_gpu(index)
     return index
 
 
-def card_name(index: int) -> str:
+def gpu_name(index: int) -> str:
     """The model and its memory."""
     import cupy
 
-    card = cupy.cuda.runtime.getDeviceProperties(index)
-    return f"{card['name'].decode(errors='replace')}, {card['totalGlobalMem'] / 1e9:.0f} GB"
+    gpu = cupy.cuda.runtime.getDeviceProperties(index)
+    return f"{gpu['name'].decode(errors='replace')}, {gpu['totalGlobalMem'] / 1e9:.0f} GB"
 
 
 @functools.cache
-def _try_card(index: int) -> None:
+def _try_gpu(index: int) -> None:
     """CuPy loads its libraries at first use, so use each now and not an hour into a run."""
     import cupy
 
@@ -96,11 +96,11 @@ def _try_card(index: int) -> None:
 
 
 @contextmanager
-def _blaming(what: str, mend: str) -> Iterator[None]:
+def _blaming(what: str, advice: str) -> Iterator[None]:
     try:
         yield
     except DeviceError:
         raise
     except Exception as error:  # A broken install raises all kinds.
         lines = [line.strip() for line in str(error).splitlines() if line.strip("= ")]
-        raise DeviceError(f"{what} ({lines[0] if lines else repr(error)}). {mend}") from error
+        raise DeviceError(f"{what} ({lines[0] if lines else repr(error)}). {advice}") from error

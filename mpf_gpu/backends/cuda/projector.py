@@ -92,11 +92,11 @@ class AstraPair:
         # One ray to a pixel would pass between the voxels of a finer grid.
         voxels = pixel_at_axis_mm(self.geometry) / self.grid.voxel_mm
         rays = min(max(math.ceil(voxels - 0.2), 1), _MOST_RAYS_ACROSS)
-        card = volume.device.id
-        with _ASTRA_LOCK, cupy.cuda.Device(card), ExitStack() as cleanup:
+        gpu = volume.device.id
+        with _ASTRA_LOCK, cupy.cuda.Device(gpu), ExitStack() as cleanup:
             # ASTRA runs on a stream of its own, and never asks where an array lies.
             cupy.cuda.get_current_stream().synchronize()
-            astra.set_gpu_index(card)
+            astra.set_gpu_index(gpu)
             projector = astra.create_projector("cuda3d", beam, box, {"DetectorSuperSampling": rays})
             cleanup.callback(astra.projector3d.delete, projector)
             links = []
@@ -106,7 +106,7 @@ class AstraPair:
             try:
                 call(projector, *links)
             except astra.log.AstraError as error:
-                raise out_of_memory(card, f"ASTRA failed ({error}), most likely because") from error
+                raise out_of_memory(gpu, f"ASTRA failed ({error}), most likely because") from error
 
 
 def view_batches(geometry: ConeBeam) -> list[slice]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpf_gpu.core import ConeBeam, Floats, InputError, Pose
-from mpf_gpu.io.info import Images, Orientation, ScanInfo, check_panel
+from mpf_gpu.io.info import Images, Orientation, ScanInfo, check_detector
 from mpf_gpu.io.job.schema import PoseKeys, ScanKeys, StepKeys, checked
 from mpf_gpu.io.readers.angles import read_angles
 from mpf_gpu.io.readers.files import find, find_images, first_gap, in_number_order, main_series
@@ -27,7 +27,7 @@ def describe_entry(keys: ScanKeys, folder: Path) -> ScanInfo:
         raise InputError("With line_integrals = true, flat, dark and air have no use. Remove them.")
     info = _from_scanner(keys, folder) if keys.scanner else _from_images(keys, folder)
     pose, refine = _pose(keys)
-    check_panel(info)
+    check_detector(info)
     return replace(
         info,
         binning=keys.bin,

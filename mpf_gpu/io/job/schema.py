@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from mpf_gpu.core import InputError
-from mpf_gpu.io.limits import MAX_GRID_SIDE, MAX_PANEL_SIDE, MAX_SCANS
+from mpf_gpu.io.limits import MAX_DETECTOR_SIDE, MAX_GRID_SIDE, MAX_SCANS
 from mpf_gpu.io.text import as_number
 
 FORMAT = 1
@@ -93,7 +93,7 @@ class ScanKeys(Keys):
     )
     centre_px: _Pair | None = _key("[row, column]")
     roll_deg: float | None = _key("an angle")
-    bin: Annotated[_Whole, Field(le=MAX_PANEL_SIDE)] = _key("a whole number, 1 or more", 1)
+    bin: Annotated[_Whole, Field(le=MAX_DETECTOR_SIDE)] = _key("a whole number, 1 or more", 1)
     pose: _Table | None = _key("{ euler_deg = [0, 90, 0], translation_mm = [0, 0, 0] }")
 
 
@@ -158,13 +158,13 @@ def _syntax_fault(text: str, fault: str) -> str:
     place = re.search(r"at line (\d+)", fault)
     line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
     if re.search("[“”‘’„]", line):
-        mend = 'Use straight quotes (").'
+        advice = 'Use straight quotes (").'
     elif "Unescaped" in fault or "hex" in fault:
-        mend = "Write / or \\\\ for a backslash, and save the file as UTF-8."
+        advice = "Write / or \\\\ for a backslash, and save the file as UTF-8."
     elif re.search(r"= *-?\d+,\d", line):
-        mend = "Write numbers with a decimal point."
+        advice = "Write numbers with a decimal point."
     elif "overwrite" in fault or "twice" in fault:
-        mend = "Give each key once, and start each scan with a line [[scan]]."
+        advice = "Give each key once, and start each scan with a line [[scan]]."
     else:
-        mend = "Write key = value, with texts in quotes, and true or false in lower case."
-    return f"`{line.strip():.80}` is not TOML: {fault:.100}. {mend}"
+        advice = "Write key = value, with texts in quotes, and true or false in lower case."
+    return f"`{line.strip():.80}` is not TOML: {fault:.100}. {advice}"

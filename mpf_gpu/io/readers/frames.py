@@ -15,7 +15,7 @@ import tifffile
 from numpy.typing import NDArray
 
 from mpf_gpu.core import InputError
-from mpf_gpu.io.limits import MAX_PANEL_SIDE, MAX_VIEWS, within
+from mpf_gpu.io.limits import MAX_DETECTOR_SIDE, MAX_VIEWS, within
 from mpf_gpu.io.text import blaming
 
 # No stream of these codecs grows by more than this when it is unpacked.
@@ -113,10 +113,10 @@ def _frames_in(path: Path) -> list[Frame]:
     return frames if len(frames) > 1 else [replace(frames[0], index=None)]
 
 
-def _panel(shape: Sequence[int]) -> tuple[int, int]:
+def _detector_shape(shape: Sequence[int]) -> tuple[int, int]:
     return (
-        within("The number of rows", shape[0], MAX_PANEL_SIDE),
-        within("The number of columns", shape[1], MAX_PANEL_SIDE),
+        within("The number of rows", shape[0], MAX_DETECTOR_SIDE),
+        within("The number of columns", shape[1], MAX_DETECTOR_SIDE),
     )
 
 
@@ -130,11 +130,11 @@ def _plain_frames(
 ) -> list[Frame]:
     if len(shape) < 2 or sum(n > 1 for n in shape[:-2]) > 1:
         raise InputError(f"Its shape is {tuple(shape)}. Save it as (views, rows, columns).")
-    panel = _panel(shape[-2:])
+    detector = _detector_shape(shape[-2:])
     count = within("The number of images", math.prod(shape[:-2]), MAX_VIEWS)
-    step = math.prod(panel) * dtype.itemsize
+    step = math.prod(detector) * dtype.itemsize
     _check_holds(start + count * step, path.stat().st_size)
-    return [Frame(path, panel, dtype, k, pixels_at=start + k * step) for k in range(count)]
+    return [Frame(path, detector, dtype, k, pixels_at=start + k * step) for k in range(count)]
 
 
 def _npy_frames(path: Path) -> list[Frame]:
@@ -149,9 +149,9 @@ def _npy_frames(path: Path) -> list[Frame]:
 def _png_frames(path: Path) -> list[Frame]:
     with path.open("rb") as file:
         cols, rows, bits = struct.unpack(">16xIIB", file.read(25))
-    panel = _panel((rows, cols))
+    detector = _detector_shape((rows, cols))
     _check_holds(rows * cols * bits // 8, path.stat().st_size * _DEFLATE_GROWTH)
-    return [Frame(path, panel, np.dtype(np.uint16 if bits == 16 else np.uint8))]
+    return [Frame(path, detector, np.dtype(np.uint16 if bits == 16 else np.uint8))]
 
 
 def _tiff_frames(path: Path) -> list[Frame]:
@@ -177,7 +177,7 @@ def _tiff_frames(path: Path) -> list[Frame]:
 
 
 def _page_frame(path: Path, page: tifffile.TiffPage, file_bytes: int) -> Frame:
-    panel = _panel((page.imagelength, page.imagewidth))
+    detector = _detector_shape((page.imagelength, page.imagewidth))
     if page.dtype is None or page.imagedepth != 1 or page.samplesperpixel > 4:
         raise InputError("Its pixels are of an unknown kind. Save 8, 16 or 32-bit grey values.")
     pieces = list(zip(page.dataoffsets, page.databytecounts, strict=True))
@@ -185,7 +185,7 @@ def _page_frame(path: Path, page: tifffile.TiffPage, file_bytes: int) -> Frame:
     growth = _TIFF_GROWTH.get(page.compression, _ANY_GROWTH)
     held = min(sum(page.databytecounts), file_bytes) * growth
     _check_holds(max(page.size, math.prod(page.chunks)) * page.bitspersample // 8, held)
-    return Frame(path, panel, page.dtype)
+    return Frame(path, detector, page.dtype)
 
 
 def _pixels(frame: Frame) -> NDArray[Any]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mpf_gpu.core import ConeBeam, Floats, InputError
 from mpf_gpu.io.info import Images, ScanInfo
-from mpf_gpu.io.limits import MAX_PANEL_SIDE, MAX_VIEWS
+from mpf_gpu.io.limits import MAX_DETECTOR_SIDE, MAX_VIEWS
 from mpf_gpu.io.readers import vendor
 from mpf_gpu.io.readers.fields import Fields, parse_ini
 from mpf_gpu.io.readers.files import named
@@ -39,17 +39,17 @@ def _geometry(fields: Fields, angles: Floats) -> ConeBeam:
     unit = fields.text("XTekCT/Units", "mm")
     if not (mm := _UNITS_MM.get(unit.casefold())):
         raise InputError(f'Units is "{unit:.20}". It must be one of {", ".join(_UNITS_MM)}.')
-    rows, cols = (fields.count(f"XTekCT/DetectorPixels{axis}", MAX_PANEL_SIDE) for axis in "YX")
+    rows, cols = (fields.count(f"XTekCT/DetectorPixels{axis}", MAX_DETECTOR_SIDE) for axis in "YX")
     pitch = vendor.square_pitch(*(fields.positive(f"XTekCT/DetectorPixelSize{a}") for a in "XY"))
-    to_axis, to_panel = (fields.positive(f"XTekCT/SrcTo{end}") for end in ("Object", "Detector"))
+    to_axis, to_detector = (fields.positive(f"XTekCT/SrcTo{end}") for end in ("Object", "Detector"))
     # Older files place the axis on the panel, and newer ones at the part. The unused keys hold 0.
     top, bottom = (fields.number(f"XTekCT/CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
-    shift = fields.number("XTekCT/ObjectOffsetX", 0) * to_panel / to_axis or (top + bottom) / 2
+    shift = fields.number("XTekCT/ObjectOffsetX", 0) * to_detector / to_axis or (top + bottom) / 2
     roll = math.degrees(math.atan2(top - bottom, rows * pitch))
     across, up = (fields.number(f"XTekCT/DetectorOffset{axis}", 0) for axis in "XY")
     return ConeBeam(
         source_object_mm=to_axis * mm,
-        source_detector_mm=to_panel * mm,
+        source_detector_mm=to_detector * mm,
         pixel_mm=pitch * mm,
         detector_shape=(rows, cols),
         angles_deg=angles,

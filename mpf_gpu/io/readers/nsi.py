@@ -8,7 +8,7 @@ import numpy as np
 
 from mpf_gpu.core import ConeBeam, Floats, InputError, warn
 from mpf_gpu.io.info import Images, Orientation, ScanInfo
-from mpf_gpu.io.limits import MAX_PANEL_SIDE, MAX_VIEWS
+from mpf_gpu.io.limits import MAX_DETECTOR_SIDE, MAX_VIEWS
 from mpf_gpu.io.readers import vendor
 from mpf_gpu.io.readers.fields import Fields, parse_tags
 from mpf_gpu.io.readers.files import find, find_images, in_number_order, main_series, named
@@ -16,7 +16,7 @@ from mpf_gpu.io.readers.frames import Frame, open_frames
 from mpf_gpu.io.text import as_number, blaming, read_text
 
 _PROJECT = "CT Project Configuration"
-_PANEL = f"{_PROJECT}/Technique Configuration/Detector"
+_DETECTOR = f"{_PROJECT}/Technique Configuration/Detector"
 _REFUSED = {"vortex": "helical", "heli": "helical", "spiral": "helical", "mosaix": "tiled"}
 _QUARTER_CLOCKWISE = Orientation(transpose=True, flip_cols=True)
 _RTF_MARKUP = re.compile(r"\\[a-z]+-?\d* ?|[{}]")
@@ -31,7 +31,7 @@ def describe(file: Path) -> ScanInfo:
         if word in scan_type.casefold():
             vendor.refuse(kind, f"its Scan Type is {scan_type}")
     height, width = (
-        fields.count(f"{_PANEL}/{s} pixels", MAX_PANEL_SIDE) for s in ("height", "width")
+        fields.count(f"{_DETECTOR}/{s} pixels", MAX_DETECTOR_SIDE) for s in ("height", "width")
     )
     orientation = _orientation(fields)
     geometry = _geometry(fields, file, orientation.shape((height, width)))
@@ -77,14 +77,14 @@ def _geometry(fields: Fields, file: Path, shape: tuple[int, int]) -> ConeBeam:
     up = np.cross(right, ahead)
     axis = axis if axis @ up > 0 else -axis
     vendor.check_lean(math.degrees(math.asin(np.clip(axis @ ahead, -1, 1))), "axis", file)
-    to_axis, to_panel = float(-source @ ahead), float((corner - source) @ ahead)
+    to_axis, to_detector = float(-source @ ahead), float((corner - source) @ ahead)
     if min(to_axis, pitch) < 1e-9 or abs(right @ ahead) > 0.01:
         raise InputError("Geometry/Result is not a scanner's. Calibrate the geometry in efX.")
     # The source's height, measured along the axis, is where the central ray meets it.
-    met = source + (axis * (source @ axis) - source) * to_panel / to_axis - corner
+    met = source + (axis * (source @ axis) - source) * to_detector / to_axis - corner
     return ConeBeam(
         source_object_mm=to_axis,
-        source_detector_mm=to_panel,
+        source_detector_mm=to_detector,
         pixel_mm=pitch,
         detector_shape=shape,
         angles_deg=_angles(fields, file.parent),
@@ -122,7 +122,7 @@ def _direction(fields: Fields, key: str) -> Floats:
     return np.asarray(vector / length)
 
 
-def _reported_corner(folder: Path, stored: Floats, panel_mm: float) -> Floats:
+def _reported_corner(folder: Path, stored: Floats, detector_mm: float) -> Floats:
     """The first pixel's x and y from the geometry report, which is the more exact, if it fits."""
     for report in find(folder, "Geometry*.rtf")[:1]:
         with blaming(report.name):
@@ -130,7 +130,7 @@ def _reported_corner(folder: Path, stored: Floats, panel_mm: float) -> Floats:
         if label := re.search(r"image\s+center", text, re.IGNORECASE):
             for pair in _PAIR.findall(text[label.end() : label.end() + 400].replace(")", " ")):
                 corner = np.array([float(number.replace(",", ".")) for number in pair])
-                if np.abs(corner - stored).max() < 0.05 * panel_mm:
+                if np.abs(corner - stored).max() < 0.05 * detector_mm:
                     return corner
     return stored
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from mpf_gpu.core import ConeBeam, Floats
 from mpf_gpu.io.info import Images, ScanInfo
-from mpf_gpu.io.limits import MAX_PANEL_SIDE, MAX_VIEWS
+from mpf_gpu.io.limits import MAX_DETECTOR_SIDE, MAX_VIEWS
 from mpf_gpu.io.readers import vendor
 from mpf_gpu.io.readers.fields import Fields, parse_ini
 from mpf_gpu.io.readers.files import named
@@ -35,17 +35,17 @@ def describe(file: Path) -> ScanInfo:
 
 
 def _geometry(fields: Fields, angles: Floats) -> ConeBeam:
-    to_axis, to_panel = fields.positive("Geometry/FOD"), fields.positive("Geometry/FDD")
-    rows, cols = (fields.count(f"Image/Dim{axis}", MAX_PANEL_SIDE) for axis in "YX")
+    to_axis, to_detector = fields.positive("Geometry/FOD"), fields.positive("Geometry/FDD")
+    rows, cols = (fields.count(f"Image/Dim{axis}", MAX_DETECTOR_SIDE) for axis in "YX")
     # The voxel has every kind of binning in it, and the detector's pixel may not.
-    key, scale = "Geometry/VoxelSize", to_panel / to_axis
+    key, scale = "Geometry/VoxelSize", to_detector / to_axis
     if not fields.has(f"{key}X") and fields.has("Detector/PixelsizeX"):
         key, scale = "Detector/Pixelsize", 1
     across = fields.positive(f"{key}X")
     col = fields.number("Geometry/cx", (cols - 1) / 2) + fields.number("Geometry/CalibValue", 0)
     return ConeBeam(
         source_object_mm=to_axis,
-        source_detector_mm=to_panel,
+        source_detector_mm=to_detector,
         pixel_mm=vendor.square_pitch(across * scale, fields.number(f"{key}Y", across) * scale),
         detector_shape=(rows, cols),
         angles_deg=angles,

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mpf_gpu.core import ConeBeam, InputError, warn
 from mpf_gpu.io.info import Images, ScanInfo
-from mpf_gpu.io.limits import MAX_PANEL_SIDE, MAX_VIEWS
+from mpf_gpu.io.limits import MAX_DETECTOR_SIDE, MAX_VIEWS
 from mpf_gpu.io.readers import vendor
 from mpf_gpu.io.readers.fields import Fields, parse_ini
 from mpf_gpu.io.readers.files import named
@@ -68,16 +68,16 @@ def _check_one_circle(fields: Fields) -> None:
 
 def _geometry(fields: Fields) -> ConeBeam:
     to_axis = fields.positive("Acquisition/Object to Source (mm)")
-    to_panel = fields.positive("Acquisition/Camera to Source (mm)")
-    rows = fields.count("Acquisition/Number of Rows", MAX_PANEL_SIDE)
-    cols = fields.count("Acquisition/Number of Columns", MAX_PANEL_SIDE)
+    to_detector = fields.positive("Acquisition/Camera to Source (mm)")
+    rows = fields.count("Acquisition/Number of Rows", MAX_DETECTOR_SIDE)
+    cols = fields.count("Acquisition/Number of Columns", MAX_DETECTOR_SIDE)
     count = fields.count("Acquisition/Number of Files", MAX_VIEWS)
     step = fields.number("Acquisition/Rotation Step (deg)")
     clockwise = fields.text("Acquisition/Rotation Direction", "CC").casefold() == "cw"
     return ConeBeam(
         source_object_mm=to_axis,
-        source_detector_mm=to_panel,
-        pixel_mm=_pitch_um(fields, to_panel / to_axis) / 1000,
+        source_detector_mm=to_detector,
+        pixel_mm=_pitch_um(fields, to_detector / to_axis) / 1000,
         detector_shape=(rows, cols),
         angles_deg=vendor.stepped_angles(0, step if clockwise else -step, count, "Rotation Step"),
         centre_px=(

@@ -9,7 +9,7 @@ from typing import NoReturn
 import numpy as np
 
 from mpf_gpu.core import ConeBeam, Floats, InputError, warn
-from mpf_gpu.io.info import Images, Orientation, ScanInfo, check_panel
+from mpf_gpu.io.info import Images, Orientation, ScanInfo, check_detector
 from mpf_gpu.io.readers.angles import read_angles
 from mpf_gpu.io.readers.files import first_gap, folded, in_number_order, listing
 from mpf_gpu.io.readers.frames import Frame, open_frames
@@ -123,7 +123,7 @@ def scan_info(
     info = ScanInfo(file.stem, f"{file} ({vendor})", geometry, images, hints=_HINTS)
     try:
         info = replace(info, images=replace(images, views=find_views()))
-        check_panel(info)
+        check_detector(info)
     except InputError as error:
         return replace(info, missing=str(error))
     return info

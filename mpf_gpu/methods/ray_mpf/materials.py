@@ -5,13 +5,13 @@ from itertools import pairwise
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array
-from mpf_gpu.operators.filters import blurred, bounds, grown
+from mpf_gpu.operators.filters import blur, bounding_box, dilate
 
 # The most that an edge rings, against its height.
 _RINGING = 0.15
 
 
-def snapped(backend: Backend, volume: Array, levels: Sequence[float]) -> Array:
+def quantise(backend: Backend, volume: Array, levels: Sequence[float]) -> Array:
     """Each voxel at the nearest of 0 and the rising `levels`. Those between two stay between."""
     result = backend.xp.zeros_like(volume)
     for low, high in pairwise([0.0, *levels]):
@@ -21,25 +21,25 @@ def snapped(backend: Backend, volume: Array, levels: Sequence[float]) -> Array:
     return result
 
 
-def filled_in(backend: Backend, volume: Array, hole: Array, host: float, reach: int = 2) -> None:
-    """Fill `hole` in place with what lies within `reach`, be that air, and with `host` beyond."""
-    if (box := bounds(backend, hole, reach + 1)) is None:
+def inpaint(backend: Backend, volume: Array, hole: Array, matrix_mu: float, reach: int = 2) -> None:
+    """Fill `hole` in place with what lies within `reach`, be that air, and with `matrix_mu` beyond."""
+    if (box := bounding_box(backend, hole, reach + 1)) is None:
         return
     known = backend.asarray(~hole[box])
-    around = (blurred(volume[box] * known, reach) + 1e-4 * host) / (blurred(known, reach) + 1e-4)
+    around = (blur(volume[box] * known, reach) + 1e-4 * matrix_mu) / (blur(known, reach) + 1e-4)
     volume[box] = backend.xp.where(hole[box], around, volume[box])
 
 
-def without_ringing(backend: Backend, host: float, volume: Array) -> Array:
+def remove_ringing(backend: Backend, matrix_mu: float, volume: Array) -> Array:
     """The volume, in place, with nothing below zero and no bright fringe beside air.
 
     A fringe loses no more than ringing can add, so a dense inclusion there stays.
     """
     xp = backend.xp
     xp.maximum(volume, 0, out=volume)
-    ceiling = xp.maximum(grown(blurred(volume), 2), host)
+    ceiling = xp.maximum(dilate(blur(volume), 2), matrix_mu)
     fringe = xp.subtract(volume, ceiling, out=ceiling)
-    xp.clip(fringe, 0, _RINGING * host, out=fringe)
-    fringe *= grown(volume < host / 2, 3)
+    xp.clip(fringe, 0, _RINGING * matrix_mu, out=fringe)
+    fringe *= dilate(volume < matrix_mu / 2, 3)
     volume -= fringe
     return volume

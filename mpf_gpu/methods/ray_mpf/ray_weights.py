@@ -3,7 +3,7 @@
 from mpf_gpu.core import Array
 
 
-def ray_trust(path: Array, slope: Array, unit: float) -> Array:
+def ray_weight(path: Array, slope: Array, unit: float) -> Array:
     """From 0 to 1: the variance of a clean ray over that of the corrected one.
 
     `path` is the metal's line integral, `slope` its change from pixel to pixel, and `unit` the

@@ -11,9 +11,9 @@ from mpf_gpu.backends.chunks import even_slices, small_slices
 from mpf_gpu.core import Array, ConeBeam, Floats, Grid
 from mpf_gpu.core.cone_beam import centre_px, pixel_at_axis_mm
 from mpf_gpu.core.grid import axes_mm
-from mpf_gpu.operators.derotation import upright, upright_geometry
-from mpf_gpu.operators.fdk.redundancy import offset_panel_weights, reaches_px, short_scan_weights
-from mpf_gpu.operators.fdk.truncation import continuation, truncated_sides
+from mpf_gpu.operators.derotation import derotate, derotated_geometry
+from mpf_gpu.operators.fdk.redundancy import offset_detector_weights, reaches_px, short_scan_weights
+from mpf_gpu.operators.fdk.truncation import truncated_sides, truncation_padding
 from mpf_gpu.operators.orbit import orbit_of
 
 # Each batch of views costs a pass over the volume, so a batch may grow with the volume.
@@ -60,11 +60,11 @@ def filtered_back_projection(
     response = _ramp(plan.ramp_px) * pixel_at_axis_mm(geometry) / grid.voxel_mm**3
     volume: Array = None
     for batch in even_slices(views, max(_BATCH_RAYS, grid.size // 2) // rays_in_view):
-        level, _ = upright(backend, projections[batch], geometry)
+        derotated, _ = derotate(backend, projections[batch], geometry)
         rays = _weighted(
-            backend, level[:, plan.rows], plan, backend.asarray(plan.weights[batch]), cosines
+            backend, derotated[:, plan.rows], plan, backend.asarray(plan.weights[batch]), cosines
         )
-        del level
+        del derotated
         rays = backend.filter_rows(rays, response)
         rays *= cosines
         if any(unreached):
@@ -87,37 +87,37 @@ def _radius_mm(backend: Backend, grid: Grid, support: Array | None) -> float:
 def _plan(
     backend: Backend, projections: Array, geometry: ConeBeam, grid: Grid, radius_mm: float
 ) -> _Plan:
-    level = upright_geometry(geometry)
+    derotated = derotated_geometry(geometry)
     sample = projections
     if geometry.roll_deg and math.cos(math.radians(geometry.roll_deg)) < 0.9:
-        sample, _ = upright(backend, projections[:: max(len(projections) // 16, 1)], geometry, 1)
+        sample, _ = derotate(backend, projections[:: max(len(projections) // 16, 1)], geometry, 1)
     cut = truncated_sides(backend, sample)
-    reaches = reaches_px(level)
+    reaches = reaches_px(derotated)
     near = int(np.argmin(reaches))
     lead = abs(reaches[0] - reaches[1])
     # Where the nearer edge sees only air, both sides are whole and their mean has the least noise.
     offset = lead > sum(reaches) / 4 or (cut[near] and lead > 2)
-    orbit = orbit_of(level.angles_deg, _OFFSET_OPENING_DEG)
+    orbit = orbit_of(derotated.angles_deg, _OFFSET_OPENING_DEG)
     if offset and orbit.closed:
         cut = (cut[0] and near != 0, cut[1] and near != 1)
     else:
-        offset, orbit = False, orbit_of(level.angles_deg)
+        offset, orbit = False, orbit_of(derotated.angles_deg)
 
     left, right = (math.ceil(max(r, 1)) * side for r, side in zip(reaches, cut, strict=True))
-    margins, rows = _margins(level, radius_mm, (left, right)), _rows(level, grid, radius_mm)
-    cols, (row, col) = level.detector_shape[1], centre_px(level)
+    margins, rows = _margins(derotated, radius_mm, (left, right)), _rows(derotated, grid, radius_mm)
+    cols, (row, col) = derotated.detector_shape[1], centre_px(derotated)
     wide = replace(
-        level,
-        detector_shape=(level.detector_shape[0], cols + sum(margins)),
+        derotated,
+        detector_shape=(derotated.detector_shape[0], cols + sum(margins)),
         centre_px=(row, col + margins[0]),
     )
     columns = np.arange(-margins[0], cols + margins[1], dtype=np.float64)
     if offset:
-        weights = offset_panel_weights(level, columns)
+        weights = offset_detector_weights(derotated, columns)
     elif orbit.closed:
         weights = np.full_like(columns, 0.5)
     else:
-        weights = short_scan_weights(level, orbit, columns)
+        weights = short_scan_weights(derotated, orbit, columns)
     weights = weights * np.radians(orbit.shares_deg)[:, None]
     # Only voxels outside the field land where the ramp's far tail has wrapped round.
     ramp_px = max(cols + math.ceil(lead), cols + max(left, right), (len(columns) + 1) // 2)
@@ -163,9 +163,9 @@ def _weighted(
         block[..., : first - left] = block[..., last + right :] = 0
         block[..., first:last] = real
         if left:
-            block[..., first - left : first] = continuation(backend, real, left)[..., ::-1]
+            block[..., first - left : first] = truncation_padding(backend, real, left)[..., ::-1]
         if right:
-            block[..., last : last + right] = continuation(backend, real[..., ::-1], right)
+            block[..., last : last + right] = truncation_padding(backend, real[..., ::-1], right)
         block *= cosines
         block *= weights[views, None]
     return result

@@ -23,7 +23,7 @@ def short_scan_weights(geometry: ConeBeam, orbit: Orbit, columns: Floats) -> Flo
     return here / np.maximum(here + there, 1e-30)
 
 
-def offset_panel_weights(geometry: ConeBeam, columns: Floats) -> Floats:
+def offset_detector_weights(geometry: ConeBeam, columns: Floats) -> Floats:
     """`[col]`, on a full circle: 0 at the nearer edge, 1 past its mirror image, ½ in between."""
     left, right = reaches_px(geometry)
     near = min(left, right)

@@ -21,7 +21,7 @@ def truncated_sides(backend: Backend, projections: Array) -> tuple[bool, bool]:
     return is_shaded(0), is_shaded(-1)
 
 
-def continuation(backend: Backend, inward: Array, length: int) -> Array:
+def truncation_padding(backend: Backend, inward: Array, length: int) -> Array:
     """`length` more columns, going outward, for rows whose column 0 is at the panel's edge.
 
     `length` is also the distance from the axis to that edge. Each row goes on as the shadow of

@@ -39,5 +39,5 @@ def installed(machine):
 
 
 def _forget_cards():
-    for cached in (launch.compiled, launch._function, probe._try_card):
+    for cached in (launch.compiled, launch._function, probe._try_gpu):
         cached.cache_clear()

@@ -21,8 +21,8 @@ class DeviceArray:
     __hash__ = None
     __slots__ = ("_card", "_values")
 
-    def __init__(self, values, card):
-        self._values, self._card = values, card
+    def __init__(self, values, gpu):
+        self._values, self._card = values, gpu
 
     @property
     def device(self):
@@ -148,13 +148,13 @@ def wrap(result, given=()):
         raise ValueError(f"Unsupported dtype {values.dtype}")
     if not any(np.may_share_memory(values, array._values) for array in given):
         machine.allocate(values if values.base is None else values.base)
-    return DeviceArray(values, machine.current.card)
+    return DeviceArray(values, machine.current.gpu)
 
 
 def unwrap(value, given=None):
     """An argument for NumPy. Each device array in it is added to `given`."""
     if isinstance(value, DeviceArray):
-        if value._card != (current := value.machine.current.card):
+        if value._card != (current := value.machine.current.gpu):
             raise ValueError(f"The array is on card {value._card}, but {current} is current.")
         if given is not None:
             given.append(value)

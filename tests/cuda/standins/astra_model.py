@@ -22,7 +22,7 @@ class AstraModel:
     create_proj_geom = staticmethod(astra.create_proj_geom)
 
     def __init__(self, machine):
-        self.machine, self.card, self.links, self.projectors = machine, 0, {}, {}
+        self.machine, self.gpu, self.links, self.projectors = machine, 0, {}, {}
         self.use_cuda = like(astra.use_cuda)(lambda: True)
         self.set_gpu_index = like(astra.set_gpu_index)(lambda idx: setattr(self, "card", idx))
         self.data3d = SimpleNamespace(link=self._link, delete=self._unlink)
@@ -72,7 +72,7 @@ class AstraModel:
         vectors = np.array(astra.data3d.get_geometry(sinogram)["Vectors"], np.float64, order="C")
         low, high = (np.array([window[f"Window{end}{a}"] for a in "XYZ"]) for end in ("Min", "Max"))
         volume, sinogram = self.links[volume], self.links[sinogram]
-        assert volume._card == sinogram._card == self.card, "ASTRA would read another card's memory"
+        assert volume._card == sinogram._card == self.gpu, "ASTRA would read another card's memory"
         widths = (high - low) / volume.shape[::-1]
         np.testing.assert_allclose(widths, widths[0], rtol=1e-4)
         self.machine.launches[f"astra {name}"] += 1

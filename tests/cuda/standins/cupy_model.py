@@ -105,7 +105,7 @@ def _asarray(a, dtype=None, order=None):
         return compute(np.array, (a, dtype))
     if not isinstance(a, DeviceArray):
         return upload(np.asarray(a, dtype, order))
-    if a._card != a.machine.current.card:
+    if a._card != a.machine.current.gpu:
         return wrap(np.array(a._values, dtype, order=order))
     return compute(np.asarray, (a, dtype, order))
 
@@ -114,9 +114,9 @@ def _runtime(machine):
     real = cupy.cuda.runtime
     properties = {"name": b"Stand-in", "totalGlobalMem": machine.capacity, "major": 8, "minor": 6}
     models = {
-        "getDeviceCount": lambda: machine.cards,
-        "getDevice": lambda: machine.current.card,
-        "getDeviceProperties": lambda card: properties,
+        "getDeviceCount": lambda: machine.gpus,
+        "getDevice": lambda: machine.current.gpu,
+        "getDeviceProperties": lambda gpu: properties,
         "driverGetVersion": lambda: 12040,
         "memGetInfo": lambda: (machine.free, machine.capacity),
     }
@@ -126,20 +126,20 @@ def _runtime(machine):
 def _device_type(machine):
     class Device:
         def __init__(self, device=None):
-            self.id, self.before = machine.current.card if device is None else device, []
+            self.id, self.before = machine.current.gpu if device is None else device, []
 
         def __eq__(self, other):
             return self.id == other.id
 
         def __enter__(self):
-            if not 0 <= self.id < machine.cards:
+            if not 0 <= self.id < machine.gpus:
                 raise cupy.cuda.runtime.CUDARuntimeError(101)
-            self.before.append(machine.current.card)
-            machine.current.card = self.id
+            self.before.append(machine.current.gpu)
+            machine.current.gpu = self.id
             return self
 
         def __exit__(self, *error):
-            machine.current.card = self.before.pop()
+            machine.current.gpu = self.before.pop()
 
     return Device
 
@@ -147,11 +147,11 @@ def _device_type(machine):
 def _raw_module(machine):
     @like(cupy.RawModule)
     def module(code, options):
-        kernels, card = host_kernels(code, machine.cache), machine.current.card
+        kernels, gpu = host_kernels(code, machine.cache), machine.current.gpu
 
         def get_function(name):
             def run(grid, block, args, *, shared_mem=0):
-                assert machine.current.card == card, f"{name} was loaded for card {card}"
+                assert machine.current.gpu == gpu, f"{name} was loaded for card {gpu}"
                 assert all(type(sizes) is tuple for sizes in (grid, block, args))
                 machine.launches[name] += 1
                 kernels[name](grid, block, unwrap(args), shared_mem, machine.reverse)

@@ -10,14 +10,14 @@ import cupy
 
 
 class _Current(threading.local):
-    card = 0
+    gpu = 0
 
 
 @dataclass
 class Machine:
     cache: Path
     """Where compiled kernels are kept."""
-    cards: int = 2
+    gpus: int = 2
     capacity: int = 8 * 10**9
     reverse: bool = False
     """Run blocks and threads last to first."""
@@ -25,7 +25,7 @@ class Machine:
     """The size of each array that the host waited for. A number is one."""
     uploads: list[int] = field(default_factory=list)
     launches: Counter = field(default_factory=Counter)
-    cards_used: set[int] = field(default_factory=set)
+    gpus_used: set[int] = field(default_factory=set)
     used: int = 0
     peak: int = 0
     idle: int = 0
@@ -36,7 +36,7 @@ class Machine:
         """Count a NumPy array's memory as the card's, for as long as it lives."""
         if self.used + values.nbytes > self.capacity:
             raise cupy.cuda.memory.OutOfMemoryError(values.nbytes, self.used)
-        self.cards_used.add(self.current.card)
+        self.gpus_used.add(self.current.gpu)
         self.used += values.nbytes
         self.peak = max(self.peak, self.used)
         weakref.finalize(values, self._release, values.nbytes)
