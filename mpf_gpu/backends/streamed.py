@@ -9,11 +9,11 @@ import numpy as np
 from mpf_gpu.backends.bm4d import TILE
 from mpf_gpu.backends.chunks import even_slices
 from mpf_gpu.backends.cpu import CpuBackend
+from mpf_gpu.backends.projected_extent import crop_to_projected_extent
 from mpf_gpu.backends.protocol import Backend, ProjectorPair
 from mpf_gpu.backends.slabs import Denoised, bm4d_in_slabs, denoise_slab
 from mpf_gpu.core import Array, ConeBeam, Grid, Scan
 from mpf_gpu.core.grid import crop_grid
-from mpf_gpu.core.projected_extent import crop_to_projected_extent
 
 # A slab and a batch of views each lie on the card up to four times: as given, in the projector's
 # layout, and in its texture.

@@ -10,7 +10,7 @@ class Prox:
     """P(v) = argmin_x ½ ‖y - A x‖²_Λ + ‖x - v‖² / (2σ²), over the voxels of the frame's support.
 
     Each call goes on from the last one's `x` and `residual` (y - A x), so that a step costs one
-    forward and one back projection. They and `data_gradient` (AᵀΛ `residual`) are all that a call changes.
+    forward and one back projection. A call changes only them and `data_gradient` (AᵀΛ `residual`).
     """
 
     def __init__(self, backend: Backend, term: DataTerm, start: Array, sigma: float) -> None:

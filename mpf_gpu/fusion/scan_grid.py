@@ -18,7 +18,7 @@ class ScanGrid:
     Attributes:
         support: The voxels of `grid` that may hold material; `None` for all.
         fixture_mask: Those of them that this scan alone answers for, such as its fixture.
-        exclusion_mask: The voxels of `common` where this scan's fixture lies, so that it has no say.
+        exclusion_mask: The voxels of `common` in this scan's fixture, where its weight is 0.
     """
 
     pose: Pose

@@ -6,15 +6,15 @@ from functools import reduce
 import numpy as np
 
 from mpf_gpu.backends import Backend
+from mpf_gpu.backends.projected_extent import crop_to_projected_extent
 from mpf_gpu.core import Array, Grid, Progress, Scan
 from mpf_gpu.core.options import Settings
-from mpf_gpu.core.projected_extent import crop_to_projected_extent
 from mpf_gpu.fusion.coverage import coverage
 from mpf_gpu.fusion.pixel_weights import pose_weights
 from mpf_gpu.fusion.scan_grid import ScanGrid, grid_around
 from mpf_gpu.methods.initial import Problem, first_look
 from mpf_gpu.methods.layout import Layout
-from mpf_gpu.methods.mpf import Outcome
+from mpf_gpu.methods.mpf import Outcome, joint, separate
 from mpf_gpu.methods.previews import preview
 from mpf_gpu.methods.ray_mpf.method import ray_mpf
 from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
@@ -41,8 +41,8 @@ def run_method(
     problem = Problem(backend, shadows, layout, progress, solver)
     look = first_look(problem)
     previews = [preview(backend, volume, layout.common, small) for volume in look.volumes]
-    methods = {"auto": ray_mpf, "ray-mpf": ray_mpf, "mpf": paper.joint, "pixel-mpf": paper.joint}
-    outcome = methods.get(settings.method, paper.separate)(problem, look, settings)
+    methods = {"auto": ray_mpf, "ray-mpf": ray_mpf, "mpf": joint, "pixel-mpf": joint}
+    outcome = methods.get(settings.method, separate)(problem, look, settings)
     findings = outcome.findings | {"host_level": look.matrix_mu, "noise_level": look.noise}
     outcome = _pasted(backend, outcome, layout)
     if outcome.confidence is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from mpf_gpu.backends.cpu import memory
 from mpf_gpu.core import Grid, InputError, Scan, silent
 from mpf_gpu.core.arrays import is_on_gpu
 from mpf_gpu.core.cone_beam import bin_geometry
@@ -12,7 +13,13 @@ from mpf_gpu.core.resources import Resources
 from mpf_gpu.io.info import JobInfo, ScanInfo
 from mpf_gpu.io.reading import read_scan
 from mpf_gpu.runtime.plan import Plan
-from mpf_gpu.runtime.sizes import Extent, extent_in_memory
+from mpf_gpu.runtime.sizes import (
+    Extent,
+    extent_in_memory,
+    extent_in_views,
+    sample_binning,
+    square_views,
+)
 
 
 def plan_job(job: JobInfo, settings: Settings, resources: Resources, gpu_free: int | None) -> Plan:
@@ -62,13 +69,13 @@ def extent_on_disk(info: ScanInfo) -> Extent | None:
     """From four of a scan's images; `None` if they cannot be read or show nothing."""
     if info.missing:
         return None
-    picks, geometry = _square_views(info.geometry)
+    picks, geometry = square_views(info.geometry)
     images = replace(info.images, views=tuple(info.images.views[k] for k in picks))
-    few = replace(info, geometry=geometry, images=images, binning=_binning(geometry))
+    few = replace(info, geometry=geometry, images=images, binning=sample_binning(geometry))
     # What is wrong with a scan is told when it is read in full.
     with collect_messages(muted=True):
         try:
             scan = read_scan(few, info.name, silent)
         except InputError:
             return None
-    return _extent(scan.projections, scan.geometry)
+    return extent_in_views(scan.projections, scan.geometry)

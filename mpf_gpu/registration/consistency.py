@@ -77,14 +77,14 @@ class Consistency:
     contradicted: Singles
     confirmed: Singles
 
-    def beats(self, other: "Findings", plainly: bool = False) -> bool:
+    def beats(self, other: "Consistency", plainly: bool = False) -> bool:
         """The surest evidence that decides either way has the say. `plainly` asks for much more."""
         for test in _PLAIN_TESTS if plainly else _TESTS:
             if (won := self._passes(other, test)) or other._passes(self, test):
                 return won
         return False
 
-    def leads(self, other: "Findings") -> bool:
+    def leads(self, other: "Consistency") -> bool:
         """Whether it wins, or else has the better of the faint evidence."""
         return self.beats(other) or (self._passes(other, _LEANING) and not other.beats(self))
 
@@ -94,7 +94,7 @@ class Consistency:
             self.voxels[(self.contradicted > _SURE) & self.within & (self.metal == metal)].sum()
         )
 
-    def _passes(self, other: "Findings", test: _Test) -> bool:
+    def _passes(self, other: "Consistency", test: _Test) -> bool:
         counted = self.remote if test.remote else True
         pro, con = (
             self.voxels[
@@ -149,9 +149,7 @@ class Features:
             self.inside.near(self.points) > 0,
         )
 
-    def check_against(
-        self, other: "Testimony", transform: Floats
-    ) -> tuple[Flags, Singles, Singles]:
+    def check_against(self, other: "Features", transform: Floats) -> tuple[Flags, Singles, Singles]:
         """`within`, `contradicted` and `confirmed`, as in `Consistency`."""
         there, own = apply_transform(transform, self.points), self.values
         at, roughly = other.value.offsets(there), other.uncertainty.offsets(there)

@@ -90,7 +90,7 @@ class Search:
         )
 
     def apart(self, transforms: Floats, transform: Floats) -> Floats:
-        """How far each of `transforms` puts the part from where `transform` does, in voxels of the detail."""
+        """Return how far each of `transforms` is from `transform`, in the detail's voxels."""
         gap = transforms - transform
         shift = gap[..., :3] @ self.fixed.centre + gap[..., 3]
         rotation = np.square(gap[..., :3]).sum(axis=(-1, -2)) * self.quick.radius_mm**2 / 3

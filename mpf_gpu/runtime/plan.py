@@ -13,6 +13,7 @@ from mpf_gpu.core.cone_beam import bin_geometry, pixel_at_axis_mm
 from mpf_gpu.core.grid import coarsen
 from mpf_gpu.core.options import Settings
 from mpf_gpu.core.resources import Resources, existing, size_text
+from mpf_gpu.methods import consensus_cost
 from mpf_gpu.runtime.checkpoints import checkpoints_in
 from mpf_gpu.runtime.sizes import Extent, Sizes, sizes_of
 
@@ -62,7 +63,7 @@ class Plan:
     @property
     def gpu_bytes(self) -> float:
         """What a card needs to hold the whole run."""
-        working = needs.working_bytes(self.sizes, self.settings.method)
+        working = consensus_cost.working_bytes(self.sizes, self.settings.method)
         return _GPU_MARGIN * (working + sum(self.sizes.projections))
 
     @property
@@ -79,8 +80,10 @@ class Plan:
         if self.gpu_free is not None and not self.streamed:
             working = (len(sizes.own) + 2) * sizes.result
         else:
-            working = needs.working_bytes(sizes, method, self.resources.client is None)
-        return self.held + needs.FIXED_BYTES + self.unread * sum(sizes.projections) + working
+            working = consensus_cost.working_bytes(sizes, method, self.resources.client is None)
+        return (
+            self.held + consensus_cost.FIXED_BYTES + self.unread * sum(sizes.projections) + working
+        )
 
     @property
     def peak_bytes(self) -> float:
@@ -98,13 +101,13 @@ class Plan:
     def output_bytes(self) -> float:
         """A checkpoint beside the one that it replaces; or later, the result beside the last."""
         sizes, at_once = self.sizes, min((self.settings.iterations or 3) - 1, 2)
-        checkpoints = at_once * needs.checkpoint_bytes(sizes, self.settings.method)
+        checkpoints = at_once * consensus_cost.checkpoint_bytes(sizes, self.settings.method)
         return sizes.common + max(checkpoints, 2 * sizes.result)
 
     @property
     def seconds(self) -> float:
         """Roughly, on this machine's CPU."""
-        return needs.core_seconds(self.sizes, self.settings) / CpuBackend().threads
+        return consensus_cost.core_seconds(self.sizes, self.settings) / CpuBackend().threads
 
     @cached_property
     def spill_folder(self) -> Path:
@@ -135,14 +138,16 @@ class Plan:
         return self.host_bytes < _WATCHED_SHARE * self.budget and not self.streamed
 
     def _lack(self) -> str | None:
-        least = self.held + _LEAST_ROOM + needs.least_bytes(self.sizes)
+        least = self.held + _LEAST_ROOM + consensus_cost.least_bytes(self.sizes)
         if self.budget < least:
             has = "--memory allows" if self.budget == self.resources.memory else "this machine has"
             return (
                 f"The run needs {size_text(least)} of memory even if it spills to disk, with the "
                 f"process's own {size_text(self.held)}, and {has} {size_text(self.budget)}."
             )
-        if self.gpu_free is not None and self.gpu_free < (least := needs.least_on_gpu(self.sizes)):
+        if self.gpu_free is not None and self.gpu_free < (
+            least := consensus_cost.least_on_gpu(self.sizes)
+        ):
             return (
                 f"The run needs {size_text(least)} on the GPU even in pieces, and it has "
                 f"{size_text(self.gpu_free)} free."

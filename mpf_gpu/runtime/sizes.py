@@ -74,24 +74,24 @@ def sizes_of(
 
 def extent_in_memory(scan: Scan) -> Extent | None:
     """From four of a scan's views; `None` if they show nothing."""
-    backend, (picks, geometry) = CpuBackend(), _square_views(scan.geometry)
+    backend, (picks, geometry) = CpuBackend(), square_views(scan.geometry)
     views = np.nan_to_num([backend.asarray(scan.projections[k]) for k in picks], posinf=0, neginf=0)
-    return _extent(*bin_projections(backend, views, geometry, _binning(geometry)))
+    return extent_in_views(*bin_projections(backend, views, geometry, sample_binning(geometry)))
 
 
-def _square_views(geometry: ConeBeam) -> tuple[list[int], ConeBeam]:
+def square_views(geometry: ConeBeam) -> tuple[list[int], ConeBeam]:
     """Those nearest to 0, 90, 180 and 270 degrees, which show the box's sides."""
     off = (geometry.angles_deg - 90 * np.arange(4)[:, None] + 180) % 360 - 180
     picks = np.abs(off).argmin(axis=1).tolist()
     return picks, replace(geometry, angles_deg=geometry.angles_deg[picks])
 
 
-def _binning(geometry: ConeBeam) -> int:
+def sample_binning(geometry: ConeBeam) -> int:
     shape = geometry.detector_shape
     return max(min(math.ceil(max(shape) / _SAMPLE_PIXELS), min(shape) // 2), 1)
 
 
-def _extent(views: Array, geometry: ConeBeam) -> Extent | None:
+def extent_in_views(views: Array, geometry: ConeBeam) -> Extent | None:
     """The shadow's width and height do not depend on the axis, which is not yet calibrated."""
     (rows, cols), col = geometry.detector_shape, centre_px(geometry)[1]
     shaded = views > air_threshold(CpuBackend(), views)

@@ -78,7 +78,7 @@ def test_sheets_change_a_projection_little(cpu):
 
 
 @pytest.mark.parametrize(
-    ("voxel_mm", "panel"),
+    ("voxel_mm", "detector"),
     [
         (0.5, {}),
         (0.9, {}),
@@ -87,10 +87,13 @@ def test_sheets_change_a_projection_little(cpu):
         (0.6, {"roll_deg": -115.0}),
     ],
 )
-def test_a_ball_projects_to_its_chords(cpu, voxel_mm, panel):
+def test_a_ball_projects_to_its_chords(cpu, voxel_mm, detector):
     centre, radius = np.array([4.0, -3.0, 6.0]), 20.0
     side = round(42 / voxel_mm)
-    geometry, grid = scanner(**panel), Grid((side + 1, side + 2, side + 4), voxel_mm, centre + 0.2)
+    geometry, grid = (
+        scanner(**detector),
+        Grid((side + 1, side + 2, side + 4), voxel_mm, centre + 0.2),
+    )
     z, y, x = np.ix_(*(axis - c for axis, c in zip(axes_mm(grid), centre[::-1], strict=True)))
     ball = np.float32(np.clip((radius - np.sqrt(x**2 + y**2 + z**2)) / voxel_mm + 0.5, 0, 1))
     source, first, col_step, row_step = (v[:, None, None] for v in view_vectors(geometry))

@@ -179,7 +179,7 @@ def test_a_fixture_of_one_pose_stays_out_of_the_result():
     assert volume[outside].max() < 0.25 * free["host"]
 
 
-@pytest.mark.parametrize("panel", [(48, 26), (22, 48)], ids=["narrow", "low"])
+@pytest.mark.parametrize("detector", [(48, 26), (22, 48)], ids=["narrow", "low"])
 def test_a_part_that_leaves_the_field_in_one_pose_has_no_bright_rim(detector):
     scans, grid, truth = scene(PART, 48)
     geometry = replace(scans[1].geometry, detector_shape=detector, centre_px=None)

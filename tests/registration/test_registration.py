@@ -186,7 +186,8 @@ def test_register_calibrates_first_and_changes_nothing():
 
 
 def test_the_bits_do_not_depend_on_the_threads():
-    code = "from tests.registration.test_registration import find, scans;print(hash(find(scans())[0][1]))"
+    code = "from tests.registration.test_registration import find, scans;"
+    code += "print(hash(find(scans())[0][1]))"
     names = ("MPF_GPU_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS")
     printed = {
         subprocess.check_output(

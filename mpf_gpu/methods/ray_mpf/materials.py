@@ -22,7 +22,7 @@ def quantise(backend: Backend, volume: Array, levels: Sequence[float]) -> Array:
 
 
 def inpaint(backend: Backend, volume: Array, hole: Array, matrix_mu: float, reach: int = 2) -> None:
-    """Fill `hole` in place with what lies within `reach`, be that air, and with `matrix_mu` beyond."""
+    """Fill `hole` in place from within `reach`, even with air, and with `matrix_mu` beyond."""
     if (box := bounding_box(backend, hole, reach + 1)) is None:
         return
     known = backend.asarray(~hole[box])

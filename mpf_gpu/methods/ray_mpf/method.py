@@ -8,10 +8,10 @@ from mpf_gpu.core import Array, note
 from mpf_gpu.core.options import Settings
 from mpf_gpu.fusion.data_term import DataTerm, hessian_diagonal
 from mpf_gpu.fusion.pixel_weights import distortion_weights
-from mpf_gpu.inspection.confidence import confidence_of, margin_voxels, warn_if_poor
 from mpf_gpu.methods.consensus import SEARCH, Fusion
 from mpf_gpu.methods.initial import FirstLook, Problem, averaged, say
 from mpf_gpu.methods.mpf import Outcome, joint
+from mpf_gpu.methods.ray_mpf.confidence import confidence_of, margin_voxels, warn_if_poor
 from mpf_gpu.methods.ray_mpf.materials import remove_ringing
 from mpf_gpu.methods.ray_mpf.start import Start, corrections, streak_free_start
 from mpf_gpu.operators.filters import blur
@@ -94,7 +94,7 @@ def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
     confidence = confidence_of(problem, metal) if weighted else start.confidence
     warn_if_poor(problem, confidence, metal, volume > look.matrix_mu / 2)
     volume += metal.fraction * (metal.measured - volume)
-    findings = {"metal_levels": metal.levels[:20], "host_hardening": coefficients}
+    findings = {"metal_levels": metal.attenuations[:20], "host_hardening": coefficients}
     return Outcome(volume, settings, history, weights, confidence, findings)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from mpf_gpu.core import Array, Grid
 from mpf_gpu.core.grid import crop_grid
-from mpf_gpu.inspection.confidence import cavities, confidence_of, margin_voxels
 from mpf_gpu.methods.initial import FirstLook, Problem, averaged
+from mpf_gpu.methods.ray_mpf.confidence import cavities, confidence_of, margin_voxels
 from mpf_gpu.methods.ray_mpf.materials import inpaint, quantise
 from mpf_gpu.methods.ray_mpf.ray_model import RayModel
 from mpf_gpu.operators.fdk.back_projection import filtered_back_projection

@@ -24,7 +24,7 @@ class AstraModel:
     def __init__(self, machine):
         self.machine, self.gpu, self.links, self.projectors = machine, 0, {}, {}
         self.use_cuda = like(astra.use_cuda)(lambda: True)
-        self.set_gpu_index = like(astra.set_gpu_index)(lambda idx: setattr(self, "card", idx))
+        self.set_gpu_index = like(astra.set_gpu_index)(lambda idx: setattr(self, "gpu", idx))
         self.data3d = SimpleNamespace(link=self._link, delete=self._unlink)
         self.projector3d = SimpleNamespace(delete=self._delete_projector)
         self.experimental = SimpleNamespace(
