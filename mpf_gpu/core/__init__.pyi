@@ -3,6 +3,7 @@ from .arrays import Floats as Floats
 from .cone_beam import ConeBeam as ConeBeam
 from .errors import DeviceError as DeviceError
 from .errors import InputError as InputError
+from .geometry import Geometry as Geometry
 from .grid import Grid as Grid
 from .messages import note as note
 from .messages import warn as warn
@@ -10,3 +11,4 @@ from .pose import Pose as Pose
 from .progress import Progress as Progress
 from .progress import silent as silent
 from .scan import Scan as Scan
+from .vector_beam import VectorBeam as VectorBeam
