@@ -16,6 +16,7 @@ from mpf_gpu.core.resources import Resources
 from mpf_gpu.core.result import Result
 from mpf_gpu.io import Job, describe, read_job
 from mpf_gpu.io.writers.folder import check_output, work_folder
+from mpf_gpu.io.writers.formats import volume_format
 from mpf_gpu.pipeline.planning import plan_job
 from mpf_gpu.pipeline.reconstruct import reconstruct
 from mpf_gpu.runtime.checkpoints import checkpoints_in, clear
@@ -127,7 +128,7 @@ def _summarise(result: Result, request: Request) -> None:
     rows = [(f"Pose {k}", verdict.message) for k, verdict in enumerate(result.verdicts, start=1)]
     rows += [
         ("Grid", f"{' x '.join(map(str, grid.shape[::-1]))} voxels of {grid.voxel_mm:.4g} mm"),
-        ("Volume", str(request.out / f"volume.{request.format}")),
+        ("Volume", str(request.out / volume_format(request.format).file())),
         ("Report", str(request.out / "report.html")),
     ]
     if result.warnings:

@@ -44,8 +44,10 @@ Binning = Annotated[
     typer.Option("--bin", metavar="N", help="Average N x N pixels, in place of each scan's bin."),
 ]
 Format = Annotated[
-    Literal["tif", "nrrd"],
-    typer.Option("--format", help="tif for Fiji; nrrd for 3D Slicer and ParaView."),
+    Literal["tif", "nrrd", "vgi", "zarr"],
+    typer.Option(
+        "--format", help="tif for Fiji; nrrd for 3D Slicer; vgi for VGSTUDIO; zarr for napari."
+    ),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in OUT.")]
 Memory = Annotated[

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 from mpf_gpu.io.writers.folder import work_folder
+from mpf_gpu.io.writers.formats import volume_format
 
 
 def was_cut_short(out: Path) -> bool:
@@ -15,8 +16,7 @@ def finished_run(out: Path, format: str) -> str | None:
     """The fingerprint of the run whose whole result is in `out`, if there is one."""
     try:
         record = json.loads((out / "result.json").read_bytes())
-        return (
-            str(record["settings"]["fingerprint"]) if (out / f"volume.{format}").exists() else None
-        )
+        whole = (out / volume_format(format).file()).exists()
+        return str(record["settings"]["fingerprint"]) if whole else None
     except (OSError, ValueError, LookupError, TypeError):
         return None

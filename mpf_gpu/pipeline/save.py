@@ -10,14 +10,12 @@ from mpf_gpu.backends.selection import place_like
 from mpf_gpu.core import InputError, Scan
 from mpf_gpu.core.result import Result
 from mpf_gpu.io.writers.folder import staged_output
+from mpf_gpu.io.writers.formats import volume_format
 from mpf_gpu.io.writers.record import record_of
-from mpf_gpu.io.writers.volumes import write_nrrd, write_tiff
 from mpf_gpu.pipeline.stages import scan_list
 from mpf_gpu.report.display import choose_display
 from mpf_gpu.report.page import write_page
 from mpf_gpu.report.picture import before_and_after
-
-_WRITERS = {"tif": write_tiff, "nrrd": write_nrrd}
 
 
 def save_result(
@@ -34,12 +32,11 @@ def save_result(
         result: From `reconstruct`.
         scans: Those that were given to `reconstruct`, for their names and their binning.
         out: The folder.
-        format: Of the volumes, "tif" or "nrrd".
+        format: Of the volumes, "tif", "nrrd", "vgi" or "zarr".
         overwrite: Whether to replace an earlier result.
     """
     scans = scan_list(scans)
-    if format not in _WRITERS:
-        raise InputError(f'format must be "tif" or "nrrd", not {format!r}.')
+    writer = volume_format(format)
     if len(scans) != len(result.poses):
         raise InputError(
             f"The result is of {len(result.poses)} scans, not {len(scans)}. Pass the same scans "
@@ -50,7 +47,7 @@ def save_result(
     with staged_output(Path(out), overwrite) as folder:
         for name, volume in (("volume", result.volume), ("confidence", result.confidence)):
             if volume is not None:
-                _WRITERS[format](folder / f"{name}.{format}", volume, result.grid)
+                writer.write(folder / writer.file(name), volume, result.grid)
         (folder / "result.json").write_text(json.dumps(record, indent=2, allow_nan=False) + "\n")
         display = choose_display(result)
         picture = before_and_after(result, display)

@@ -8,7 +8,8 @@ import pytest
 
 from mpf_gpu import DeviceError, Grid, InputError
 from mpf_gpu.io.writers.folder import check_output, staged_output, work_folder
-from mpf_gpu.io.writers.volumes import write_nrrd, write_tiff
+from mpf_gpu.io.writers.ome_zarr import write_zarr
+from mpf_gpu.io.writers.volumes import write_nrrd, write_tiff, write_vgi
 
 GRID = Grid((8, 32, 32), 1)
 
@@ -70,6 +71,23 @@ def test_our_volume_in_the_other_format_goes_and_a_users_stays(tmp_path):
     assert set(contents(tmp_path)) == {"result.json", "volume.nrrd", "confidence.tif"}
 
 
+def test_volumes_of_two_files_or_a_folder_are_replaced_whole(tmp_path):
+    (tmp_path / "confidence.raw").write_text("mine")
+    as_zarr = {"overwrite": True, "write": write_zarr, "name": "volume.ome.zarr"}
+    save(tmp_path, overwrite=True, write=write_vgi, name="volume.vgi")
+    save(tmp_path, **as_zarr)
+    (tmp_path / "volume.ome.zarr" / "stale").touch()
+    save(tmp_path, **as_zarr)
+    assert "volume.ome.zarr/stale" not in contents(tmp_path)
+    assert {p.name for p in tmp_path.iterdir()} == {
+        "result.json",
+        as_zarr["name"],
+        "confidence.raw",
+    }
+    save(tmp_path, overwrite=True)
+    assert set(contents(tmp_path)) == {"result.json", "volume.tif", "confidence.raw"}
+
+
 def test_a_result_that_came_meanwhile_is_kept(tmp_path):
     with pytest.raises(InputError, match="already holds"):
         save(tmp_path / "out", then=lambda: save(tmp_path / "out", "other"))
@@ -102,7 +120,7 @@ def test_a_move_that_fails_restores_the_earlier_result(tmp_path, monkeypatch, fa
     assert contents(tmp_path) == before
 
 
-@pytest.mark.parametrize("write", [write_tiff, write_nrrd])
+@pytest.mark.parametrize("write", [write_tiff, write_nrrd, write_vgi])
 def test_a_disk_that_fills_is_a_clear_error(tmp_path, write):
     resource = pytest.importorskip("resource")
     save(tmp_path, "first")

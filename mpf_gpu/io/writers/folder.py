@@ -12,12 +12,11 @@ from pathlib import Path
 import psutil
 
 from mpf_gpu.core import DeviceError, InputError
-from mpf_gpu.io.writers.volumes import is_ours
+from mpf_gpu.io.writers.formats import VOLUME_FILES, is_folder_format, is_ours
 
 # It is the first to go and the last to come, so it only ever stands beside a whole result.
 _RECORD = "result.json"
-_VOLUMES = ("volume.tif", "volume.nrrd", "confidence.tif", "confidence.nrrd")
-_RESULT = (_RECORD, "report.html", "before-after.png", *_VOLUMES)
+_RESULT = (_RECORD, "report.html", "before-after.png", *VOLUME_FILES)
 _STAGING = ".mpf-gpu-partial"
 
 
@@ -73,7 +72,7 @@ def _nearest(out: Path) -> Path:
 
 def _check_free(out: Path, names: tuple[str, ...], overwrite: bool) -> None:
     for name in names:
-        if (out / name).is_dir():
+        if (out / name).is_dir() and not is_folder_format(name):
             raise InputError(f"{out / name} is a folder. Move it, or name another output folder.")
         if not overwrite and os.path.lexists(out / name):
             raise InputError(
@@ -97,8 +96,8 @@ def _sweep(home: Path) -> None:
 def _publish(staging: Path, out: Path, overwrite: bool) -> None:
     new, old = staging / "new", staging / "old"
     names = tuple(sorted((path.name for path in new.iterdir()), key=lambda name: name == _RECORD))
-    for name in names:
-        with (new / name).open("rb+") as file:  # A network disk may only now say that it is full.
+    for path in filter(Path.is_file, new.rglob("*")):
+        with path.open("rb+") as file:  # A network disk may only now say that it is full.
             os.fsync(file.fileno())
     if not out.exists():
         out.resolve().parent.mkdir(parents=True, exist_ok=True)
@@ -106,9 +105,9 @@ def _publish(staging: Path, out: Path, overwrite: bool) -> None:
         return
     _check_free(out, names, overwrite)
     leaving = [name for name in reversed(names) if os.path.lexists(out / name)]
-    if overwrite:  # An earlier volume in the other format would pass for a part of this result.
-        others = (out / name for name in _VOLUMES if name not in names)
-        leaving += [path.name for path in others if path.is_file() and is_ours(path)]
+    if overwrite:  # An earlier volume in another format would pass for a part of this result.
+        others = (out / name for name in VOLUME_FILES if name not in names)
+        leaving += [path.name for path in others if path.exists() and is_ours(path)]
     old.mkdir()
     _move_all([(out / n, old / n) for n in leaving] + [(new / n, out / n) for n in names])
 
