@@ -15,7 +15,6 @@ from scipy import ndimage
 
 import mpf_gpu as mpf
 from benchmarks import reference
-from benchmarks.contest import Unavailable
 from mpf_gpu import simulate as sim
 from mpf_gpu.core import Array
 from tests import parts
@@ -155,7 +154,4 @@ if __name__ == "__main__":
         parser.error(f"no table is called {min(unknown)!r}. Choose from: {', '.join(tables)}")
     warnings.simplefilter("ignore", mpf.DataWarning)
     for name in asked.tables or tables:
-        try:
-            tables[name]()
-        except Unavailable as error:
-            print(f"{name}: skipped, since {error}")
+        tables[name]()

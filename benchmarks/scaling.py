@@ -8,7 +8,6 @@ import time
 
 import mpf_gpu as mpf
 from benchmarks import reference
-from benchmarks.contest import Unavailable
 
 
 def row(binning: int) -> str:
@@ -33,8 +32,5 @@ if __name__ == "__main__":
     bins = parser.parse_args().bins
     print("| Grid | Views | Seconds | ns a voxel-view | Estimating | Iterations | Error / pores |")
     print("|---" * 7 + "|")
-    try:
-        for binning in bins:
-            print(row(binning), flush=True)
-    except Unavailable as error:
-        parser.error(str(error))
+    for binning in bins:
+        print(row(binning), flush=True)

@@ -1,7 +1,9 @@
 """The part that `mpf-gpu demo` scans."""
 
 from mpf_gpu.core import Pose, Progress, Scan, silent
-from mpf_gpu.simulate.scanner import fitting_geometry, simulate_scan
+from mpf_gpu.simulate.detector import Faults
+from mpf_gpu.simulate.faulty import simulate_faulty_scan
+from mpf_gpu.simulate.scanner import fitting_geometry
 from mpf_gpu.simulate.solids import Part, box, cylinder, pore
 
 # A plastic flange with a ring of studs, whose streaks hide the pores and the crack between them.
@@ -29,15 +31,17 @@ POSES = {
     "demo part lying flat": Pose(),
     "demo part on its edge": Pose.from_euler_deg((84, 33, 25), (1.0, -0.7, 0.9)),
 }
+# The demo's scanner has no faults. `USUAL_FAULTS`, from detector.py, gives it all of them.
+FAULTS = Faults()
 
 
-def demo_scans(n: int = 128, progress: Progress = silent) -> list[Scan]:
-    """The flange lying flat and on its edge, with the poses and the axis left unsaid."""
+def demo_scans(n: int = 128, progress: Progress = silent, faults: Faults = FAULTS) -> list[Scan]:
+    """Scan the flange lying flat and on its edge, and leave the poses and the axis unsaid."""
     geometry = fitting_geometry(FLANGE, n, views=n * 5 // 4)
     scans: list[Scan] = []
-    for name, pose in POSES.items():
-        progress("Simulating scans", len(scans), len(POSES))
-        scan = simulate_scan(FLANGE, geometry, pose, seed=len(scans))
+    for k, (name, pose) in enumerate(POSES.items()):
+        progress("Simulating scans", k, len(POSES))
+        scan = simulate_faulty_scan(FLANGE, geometry, pose, faults.of_scan(k), seed=k)
         scans.append(Scan(scan.projections, geometry, name=name))
     progress("Simulating scans", len(POSES), len(POSES))
     return scans

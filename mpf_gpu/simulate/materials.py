@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpf_gpu.core import Floats
+from mpf_gpu.simulate.arrays import Floats
 
 # Share of the detected signal in nine energy bins (32 to 140 keV) of a 160 kV tungsten tube
 # behind 1 mm Al and 0.25 mm Cu, seen by 0.6 mm CsI, and attenuation in 1/mm in those bins.
@@ -26,5 +26,5 @@ HOSTS = ("pmma", "filled", "al")
 
 
 def mean_attenuation(material: str) -> float:
-    """In 1/mm, before the beam has hardened."""
+    """Return the attenuation in 1/mm, before the beam has hardened."""
     return float(SPECTRUM @ MU[material] / SPECTRUM.sum())

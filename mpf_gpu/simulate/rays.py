@@ -5,9 +5,8 @@ from numpy.typing import NDArray
 
 from mpf_gpu.core import ConeBeam, Floats, Pose
 from mpf_gpu.core.cone_beam import view_vectors
+from mpf_gpu.simulate.arrays import Singles
 from mpf_gpu.simulate.solids import Part, Solid
-
-Singles = NDArray[np.float32]
 
 
 def path_lengths(part: Part, geometry: ConeBeam, pose: Pose, fine: int = 1) -> dict[str, Singles]:

@@ -5,16 +5,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from mpf_gpu.core import Array, Grid
 from mpf_gpu.core.grid import axes_mm
+from mpf_gpu.simulate.arrays import Floats, Mask, Singles, Window
 from mpf_gpu.simulate.materials import mean_attenuation
-from mpf_gpu.simulate.rays import Singles
 from mpf_gpu.simulate.solids import Part, Solid
-
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +20,8 @@ class Truth:
 
     Attributes:
         attenuation: In 1/mm, as a scan at one energy sees it.
-        host: The attenuation of all but the metal, in units of the part's host.
-        metal: Each voxel's share of metal.
+        host: The attenuation of all but the metal, in units of the matrix material's.
+        metal: Each voxel's volume fraction of metal.
         body: Inside the outline of any body, cavities included.
     """
 
@@ -37,43 +34,43 @@ class Truth:
 
     @property
     def region(self) -> Mask:
-        """What `error` is taken over: the part, less two voxels at its skin and round its metal."""
+        """Return the voxels of `error`: the part, less two at its surface and round its metal."""
         near_metal = ndimage.binary_dilation(self.metal > 0, iterations=2)
         return np.asarray(ndimage.binary_erosion(self.body, iterations=2) & ~near_metal)
 
 
 def truth(part: Part, grid: Grid) -> Truth:
-    """The part on `grid`, from eight samples a voxel."""
+    """Sample the part on `grid`, at eight points a voxel."""
     materials = {s.material: part.is_metal(s) for s in part.solids}
     eighths = {m: np.zeros(grid.shape, np.int8) for m in {*materials, "air"}}
     body = np.zeros(grid.shape, bool)
-    for solid, holder in zip(part.solids, part.holders, strict=True):
+    for solid, parent in zip(part.solids, part.holders, strict=True):
         box, points = _voxels_near(solid, grid)
         corners = itertools.product((-grid.voxel_mm / 4, grid.voxel_mm / 4), repeat=3)
         inside = np.sum([solid.contains(points + np.array(c)) for c in corners], 0, dtype=np.int8)
         eighths[solid.material][box] += inside
-        eighths[holder.material if holder else "air"][box] -= inside
-        if holder is None:
+        eighths[parent.material if parent else "air"][box] -= inside
+        if parent is None:
             body[box] |= solid.contains(points)
     attenuation, host, metal = np.zeros((3, *grid.shape), np.float32)
     for material, is_metal in materials.items():
-        share = eighths[material] / np.float32(8)
-        attenuation += share * (mean_attenuation(material) * part.density)
+        fraction = eighths[material] / np.float32(8)
+        attenuation += fraction * (mean_attenuation(material) * part.density)
         if is_metal:
-            metal += share
+            metal += fraction
         else:
-            host += share * (mean_attenuation(material) / mean_attenuation(part.host))
+            host += fraction * (mean_attenuation(material) / mean_attenuation(part.host))
     return Truth(grid, attenuation, host, metal, body, part.pores)
 
 
 def score(truth: Truth, volume: Array) -> dict[str, float]:
-    """Four figures, of which `pores` and `metal` are NaN for a part that has none.
+    """Return four figures, of which `pores` and `metal` are NaN for a part that has none.
 
-    error: RMS error over `truth.region` in % of the host's attenuation, after the best gain.
+    error: RMS error over `truth.region` in % of the matrix attenuation, after the best gain.
     pores: Contrast of the faintest pore, as a share of its true contrast. Smoothing or filling
         in lowers `error` but loses pores, so the two are read together.
-    metal: Dice overlap of the true metal with the voxels above half their insert's level.
-    host: The host's attenuation in 1/mm.
+    metal: Dice overlap of the true metal with the voxels above half their insert's attenuation.
+    host: The matrix attenuation in 1/mm.
     """
     if volume.shape != truth.grid.shape or not np.isfinite(volume).all():
         raise ValueError(f"Expected a finite volume of shape {truth.grid.shape}.")
@@ -90,8 +87,8 @@ def score(truth: Truth, volume: Array) -> dict[str, float]:
     }
 
 
-def _voxels_near(solid: Solid, grid: Grid) -> tuple[tuple[slice, ...], Array]:
-    """A box of voxels that holds the solid, and their middles as (x, y, z)."""
+def _voxels_near(solid: Solid, grid: Grid) -> tuple[Window, Floats]:
+    """Return a box of voxels that holds the solid, and their centres as (x, y, z)."""
     low = solid.corners_mm.min(axis=0)[::-1] - grid.voxel_mm
     high = solid.corners_mm.max(axis=0)[::-1] + grid.voxel_mm
     axes = axes_mm(grid)
@@ -101,7 +98,7 @@ def _voxels_near(solid: Solid, grid: Grid) -> tuple[tuple[slice, ...], Array]:
 
 
 def _contrast(pore: Solid, volume: Array, truth: Truth, region: Mask) -> float | None:
-    """`None` for a pore that is off the grid or falls between its voxels."""
+    """Return the pore's contrast over its true one; `None` if no voxel's centre is in it."""
     z, y, x = np.ix_(*axes_mm(truth.grid))
     px, py, pz = pore.centre_mm
     radius, voxel = pore.half_mm[0], truth.grid.voxel_mm
@@ -116,7 +113,7 @@ def _contrast(pore: Solid, volume: Array, truth: Truth, region: Mask) -> float |
 
 
 def _metal_dice(volume: Array, metal: Singles) -> float:
-    """`volume` is in units of the host; an insert dimmer than twice the host is not found."""
+    """Return the Dice overlap. `volume` is in units of the matrix, and metal is above 2."""
     true, found = metal >= 0.5, np.zeros(metal.shape, bool)
     labels, count = ndimage.label(true)
     for label in range(1, count + 1):

@@ -7,17 +7,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mpf_gpu.core import Floats, Pose
+from mpf_gpu.core import Pose
+from mpf_gpu.simulate.arrays import Floats, Mask, Triple
 from mpf_gpu.simulate.materials import HOSTS, METALS
-
-Triple = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
 class Solid:
-    """A unit "ball", "cylinder" (along z) or "box", scaled by `half_mm`, turned, then moved."""
+    """A unit "ball", "cylinder" (along z) or "box", scaled by `half_mm`, rotated and moved."""
 
     kind: str
     material: str
@@ -27,7 +25,7 @@ class Solid:
 
     @property
     def round_axes(self) -> int:
-        """How many of the unit shape's axes, from x on, are bounded by a circle or a sphere."""
+        """Count the unit shape's axes, from x on, that a circle or a sphere bounds."""
         return {"ball": 3, "cylinder": 2, "box": 0}[self.kind]
 
     @property
@@ -37,17 +35,17 @@ class Solid:
 
     @cached_property
     def to_unit(self) -> Floats:
-        """Row vectors times this matrix are in the frame of the unit shape."""
+        """Return the matrix that takes row vectors to the frame of the unit shape."""
         return np.asarray(Pose.from_euler_deg(self.turn_deg).rotation / self.half_mm)
 
     @cached_property
     def corners_mm(self) -> Floats:
-        """Of the box that holds the solid."""
+        """Return the eight corners of the solid's bounding box."""
         return self._from_unit(np.array(list(itertools.product((-1.0, 1.0), repeat=3))))
 
     @cached_property
     def skin_mm(self) -> Floats:
-        """Points just under the surface, so that solids which touch do not count as crossing."""
+        """Return points just under the surface, so that solids which touch do not cross."""
         points = np.mgrid[-1:1:10j, -1:1:10j, -1:1:10j].reshape(3, -1).T
         points = points[np.abs(points).max(axis=1) > 0.999]
         if k := self.round_axes:
@@ -55,8 +53,8 @@ class Solid:
             disc *= (np.abs(disc).max(axis=1) / np.linalg.norm(disc, axis=1))[:, None]
         return self._from_unit(0.999 * points)
 
-    def contains(self, points_mm: Floats) -> NDArray[np.bool_]:
-        """For points whose last axis is (x, y, z)."""
+    def contains(self, points_mm: Floats) -> Mask:
+        """Tell which points, whose last axis is (x, y, z), lie inside."""
         p, k = (points_mm - np.array(self.centre_mm)) @ self.to_unit, self.round_axes
         inside = ((p[..., :k] ** 2).sum(-1) <= 1) & (np.abs(p[..., k:]) <= 1).all(-1)
         return np.asarray(inside)
@@ -66,24 +64,24 @@ class Solid:
 
 
 def ball(material: str, centre_mm: Triple, radius_mm: float) -> Solid:
-    """A sphere."""
+    """Make a sphere."""
     return Solid("ball", material, centre_mm, (radius_mm, radius_mm, radius_mm))
 
 
 def cylinder(
     material: str, centre_mm: Triple, half_mm: Triple, turn_deg: Triple = (0, 0, 0)
 ) -> Solid:
-    """`half_mm` is the two radii and half the length."""
+    """Make a cylinder from its two radii and half its length."""
     return Solid("cylinder", material, centre_mm, half_mm, turn_deg)
 
 
 def box(material: str, centre_mm: Triple, half_mm: Triple, turn_deg: Triple = (0, 0, 0)) -> Solid:
-    """`half_mm` is half of each side."""
+    """Make a box from half of each side."""
     return Solid("box", material, centre_mm, half_mm, turn_deg)
 
 
 def pore(centre_mm: Triple, radius_mm: float) -> Solid:
-    """A sphere of air: what `score` looks for."""
+    """Make a sphere of air, which `score` looks for."""
     return ball("air", centre_mm, radius_mm)
 
 
@@ -99,7 +97,7 @@ class Part:
 
     @cached_property
     def holders(self) -> list[Solid | None]:
-        """For each solid, the one that it displaces; `None` for a body that stands in the air."""
+        """Return the solid that each one displaces; `None` for a body that stands in air."""
         found: list[Solid | None] = []
         for index, solid in enumerate(self.solids):
             found.append(None)
@@ -113,18 +111,18 @@ class Part:
 
     @cached_property
     def host(self) -> str:
-        """The plastic or light metal that there is most of."""
+        """Return the matrix material: the plastic or light metal that there is most of."""
         volumes = dict.fromkeys(HOSTS, 0.0)
-        for solid, holder in zip(self.solids, self.holders, strict=True):
+        for solid, parent in zip(self.solids, self.holders, strict=True):
             if solid.material in volumes:
                 volumes[solid.material] += solid.volume_mm3
-            if holder and holder.material in volumes:
-                volumes[holder.material] -= solid.volume_mm3
+            if parent and parent.material in volumes:
+                volumes[parent.material] -= solid.volume_mm3
         return max(volumes, key=volumes.__getitem__)
 
     @property
     def radius_mm(self) -> float:
-        """Of the sphere about the origin that holds the part."""
+        """Return the radius of the sphere about the origin that holds the part."""
         return max(float(np.linalg.norm(s.skin_mm, axis=1).max()) for s in self.solids)
 
     @property
@@ -132,22 +130,21 @@ class Part:
         return [s for s in self.solids if s.kind == "ball" and s.material == "air"]
 
     def is_metal(self, solid: Solid) -> bool:
-        """Aluminium counts as metal only where it is not the host."""
+        """Tell whether a solid is metal. Aluminium is, unless it is the matrix material."""
         return solid.material in METALS and solid.material != self.host
 
     def without_metal(self) -> "Part":
-        """The same part with its metal taken out, which leaves pockets of air."""
+        """Return the part with its metal taken out, which leaves cavities."""
         solids = (replace(s, material="air") if self.is_metal(s) else s for s in self.solids)
         return replace(self, solids=tuple(solids))
 
     def scaled(self, factor: float) -> "Part":
-        """The same part, `factor` times as large."""
+        """Return the part `factor` times as large."""
 
-        def dilate(v: Triple) -> Triple:
+        def scale(v: Triple) -> Triple:
             return (v[0] * factor, v[1] * factor, v[2] * factor)
 
         solids = (
-            replace(s, centre_mm=dilate(s.centre_mm), half_mm=dilate(s.half_mm))
-            for s in self.solids
+            replace(s, centre_mm=scale(s.centre_mm), half_mm=scale(s.half_mm)) for s in self.solids
         )
         return replace(self, solids=tuple(solids))

@@ -1,4 +1,4 @@
-"""The main job on data that we did not make: the reference parts, and a real scan."""
+"""The main job on the reference parts, and on a real scan."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*poorly covered")
 
 
 @pytest.fixture(scope="module", params=reference.PARTS)
-def case(request, shared, tmp_path_factory):
+def case(request, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MPF_GPU_CASES", str(tmp_path_factory.mktemp("cases")))
         return reference.case(request.param)

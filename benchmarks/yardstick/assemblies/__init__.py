@@ -1,0 +1,28 @@
+"""The assemblies that the scanners with faults scan, by name."""
+
+from benchmarks.yardstick.assemblies import held_out, special, standard, tuning
+from benchmarks.yardstick.pieces import Assembly
+
+STANDARD: dict[str, Assembly] = {
+    "puck": standard.PUCK,
+    "plug": standard.PLUG,
+    "valve": standard.VALVE,
+    "module": standard.MODULE,
+    "collar": standard.COLLAR,
+}
+TUNING: dict[str, Assembly] = {
+    "bobbin": tuning.BOBBIN,
+    "bushing": tuning.BUSHING,
+    "sensor": tuning.SENSOR,
+}
+HELD_OUT: dict[str, Assembly] = {
+    "insulator": held_out.INSULATOR,
+    "mount": held_out.MOUNT,
+    "manifold": held_out.MANIFOLD,
+}
+SPECIAL: dict[str, Assembly] = {
+    "granular": special.GRANULAR,
+    "symmetric": special.SYMMETRIC,
+    "revolution": special.REVOLUTION,
+}
+ASSEMBLIES = STANDARD | TUNING | HELD_OUT | SPECIAL
