@@ -8,6 +8,7 @@ from mpf_gpu.core.checks import counts, freeze, real_array
 from mpf_gpu.core.cone_beam import ConeBeam
 from mpf_gpu.core.errors import InputError
 from mpf_gpu.core.pose import Pose
+from mpf_gpu.core.readout import Readout
 
 _HINTS = ("pose", "centre_px", "roll_deg", "sense")
 
@@ -24,6 +25,7 @@ class Scan:
             "roll_deg" and "sense" (of rotation). Any other given value is kept.
         binning: How many of the scanner's pixels lie along one pixel of `projections`.
         warnings, notes: What the reader said of the scan's files. `reconstruct` passes them on.
+        readout: What the reader knows of the detector. Its contents are not public.
     """
 
     projections: Array = field(repr=False)
@@ -36,6 +38,7 @@ class Scan:
     binning: int = 1
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    readout: Readout | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, ConeBeam):

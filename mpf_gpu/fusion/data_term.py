@@ -34,9 +34,19 @@ def measured_term(
 ) -> DataTerm:
     """A scan as it was measured, with the user's ray weights or those of its noise."""
     rays = scan.projections
-    weights = transmission_weights(backend, rays) if scan.weights is None else scan.weights
+    weights = noise_weights(backend, rays, scan.weights)
     hessian = hessian_diagonal(backend, rays, weights, scan.geometry, scan_grid.grid.voxel_mm)
     return DataTerm(rays, weights, scan.geometry, scan_grid, hessian, fixture_start)
+
+
+def noise_weights(backend: Backend, projections: Array, given: Array | None) -> Array:
+    """Return Λ: a scan's `given` weights, or those of the noise if it has none or only a mask."""
+    if given is not None and given.dtype != np.bool_:
+        return given
+    weights = transmission_weights(backend, projections)
+    if given is not None:
+        weights *= given
+    return weights
 
 
 def transmission_weights(backend: Backend, projections: Array) -> Array:

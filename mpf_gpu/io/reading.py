@@ -12,7 +12,7 @@ from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.backends.cpu.memory import free_bytes as _free_bytes
 from mpf_gpu.core import ConeBeam, InputError, Progress, Scan, note, warn
 from mpf_gpu.core.cone_beam import bin_geometry, centre_px
-from mpf_gpu.correction.flat_field import Correction
+from mpf_gpu.io.counts import Correction
 from mpf_gpu.io.info import ScanInfo
 from mpf_gpu.io.readers.frames import Frame
 
@@ -45,11 +45,11 @@ def read_scan(info: ScanInfo, name: str, progress: Progress) -> Scan:
     projections = np.empty(geometry.projections_shape, np.float32)
     corrected = np.zeros(math.prod(frames[0].shape), bool)
     corrected[correction.patch.pixels] = True
-    uniform = np.zeros(len(frames), bool)
+    uniform, highest = np.zeros(len(frames), bool), np.zeros(len(frames))
 
     def read(k: int) -> None:
         view = correction(frames[k])
-        projections[k], uniform[k] = view.integrals, view.uniform
+        projections[k], uniform[k], highest[k] = view.integrals, view.uniform, view.highest
         corrected[view.corrected] = True
 
     for done, _ in enumerate(_each(read, len(frames), corrected.size), start=1):
@@ -61,7 +61,8 @@ def read_scan(info: ScanInfo, name: str, progress: Progress) -> Scan:
             f"number or listed as defective) {'were' if count > 1 else 'was'} mended from the "
             "pixels around."
         )
-    return Scan(projections, geometry, info.pose, name=info.name, hints=hints, binning=info.binning)
+    scan = Scan(projections, geometry, info.pose, name=info.name, hints=hints, binning=info.binning)
+    return replace(scan, readout=correction.readout(float(np.fmax.reduce(highest))))
 
 
 def _binned_geometry(info: ScanInfo) -> tuple[ConeBeam, frozenset[str]]:

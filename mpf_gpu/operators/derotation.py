@@ -44,6 +44,15 @@ def derotate(
     return result, derotated
 
 
+def derotate_weights(backend: Backend, weights: Array, geometry: ConeBeam) -> Array:
+    """Derotate ray weights. A mask stays a mask, and one image for all views stays one image."""
+    shared = weights.strides[0] == 0
+    turned = derotate(backend, weights[:1] if shared else weights, geometry, 1)[0]
+    if weights.dtype == np.bool_:
+        turned = turned > 0.75
+    return backend.xp.broadcast_to(turned, (len(weights), *turned.shape[1:])) if shared else turned
+
+
 def derotated_geometry(geometry: ConeBeam) -> ConeBeam:
     """The panel with no roll that covers most of the real one."""
     if not geometry.roll_deg:

@@ -9,9 +9,10 @@ from mpf_gpu.core import Array, ConeBeam, InputError, Progress, Scan, silent
 from mpf_gpu.core.scan import label
 from mpf_gpu.correction.bad_pixels import correct_bad_pixels
 from mpf_gpu.correction.checks import check_scan
+from mpf_gpu.correction.detector import correct_detector
 from mpf_gpu.correction.masked_rays import fill_masked_rays
 from mpf_gpu.correction.rings import remove_rings
-from mpf_gpu.operators.derotation import derotate
+from mpf_gpu.operators.derotation import derotate, derotate_weights
 
 # A roll that moves no pixel further than this is not worth the blur of resampling.
 _NO_ROLL_PX = 0.05
@@ -64,7 +65,7 @@ def derotate_scan(backend: Backend, scan: Scan) -> Scan:
     if _roll_px(geometry) < _NO_ROLL_PX:
         return replace(scan, geometry=replace(geometry, roll_deg=0.0))
     projections, derotated = derotate(backend, scan.projections, geometry, ringing=False)
-    weights = None if scan.weights is None else derotate(backend, scan.weights, geometry, 1)[0]
+    weights = None if scan.weights is None else derotate_weights(backend, scan.weights, geometry)
     return replace(scan, projections=projections, geometry=derotated, weights=weights)
 
 
@@ -79,7 +80,8 @@ def checked_scan(backend: Backend, scan: Scan, name: str) -> Scan:
             f"{name} has (views, rows, cols) = {scan.geometry.projections_shape}. A volume needs "
             "at least two of each."
         )
-    projections, weights = backend.asarray(scan.projections), scan.weights
+    given, weights = backend.asarray(scan.projections), scan.weights
+    projections = given
     if weights is not None:
         weights = _checked_weights(backend, weights, name)
         projections = fill_masked_rays(backend, projections, weights)
@@ -87,7 +89,8 @@ def checked_scan(backend: Backend, scan: Scan, name: str) -> Scan:
     if not float(projections.max()) > max(float(projections.min()), 0):
         raise InputError(f"{name} shows nothing: no ray is shaded. Check its images and its flat.")
     check_scan(backend, projections, scan.geometry, name)
-    return replace(scan, projections=projections, weights=weights)
+    scan = replace(scan, projections=projections, weights=weights)
+    return correct_detector(backend, scan, name, overwrite=projections is not given)
 
 
 def _checked_weights(backend: Backend, weights: Array, name: str) -> Array:

@@ -7,7 +7,7 @@ import pytest
 import mpf_gpu as mpf
 from mpf_gpu import io
 from mpf_gpu.core.cone_beam import centre_px
-from mpf_gpu.correction import flat_field
+from mpf_gpu.io import counts as counts_module
 from tests.io.scans import (
     AIR,
     DARK,
@@ -122,7 +122,7 @@ def test_folders_that_hold_jobs_are_joined(tmp_path):
 
 
 def test_describing_reads_no_pixel(job, monkeypatch):
-    monkeypatch.delattr(flat_field, "read_frame")
+    monkeypatch.delattr(counts_module, "read_frame")
     (scan,) = io.describe(job, binning=2).scans
     assert (scan.geometry, scan.binning, len(scan.images.views)) == (SMALL, 2, 12)
 

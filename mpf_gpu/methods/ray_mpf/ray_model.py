@@ -11,7 +11,7 @@ import numpy as np
 from mpf_gpu.backends import Backend
 from mpf_gpu.backends.chunks import even_slices
 from mpf_gpu.core import Array, Floats, Grid, Scan
-from mpf_gpu.fusion.data_term import transmission_weights
+from mpf_gpu.fusion.data_term import noise_weights
 from mpf_gpu.fusion.scan_grid import ScanGrid
 from mpf_gpu.methods.ray_mpf.ray_weights import ray_weight
 from mpf_gpu.operators.filters import blur
@@ -116,8 +116,7 @@ class RayModel:
             slope = xp.minimum(views.through.slope, 2 * path)
             weights[batch].ravel()[views.at] = ray_weight(path, slope, self._unit)
             rays[batch] = y
-        noise = transmission_weights(self._backend, rays) if scan.weights is None else scan.weights
-        weights *= noise
+        weights *= noise_weights(self._backend, rays, scan.weights)
         return rays, weights
 
     def _some(self, values: Array) -> Floats:

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpf_gpu.core import InputError, warn
-from mpf_gpu.correction.air import air_field, coarse
+from mpf_gpu.core.readout import Readout
+from mpf_gpu.correction.air_estimate import air_field, coarse
 from mpf_gpu.correction.bad_counts import (
     Image,
     Indices,
@@ -19,6 +20,7 @@ from mpf_gpu.correction.bad_counts import (
     bad_in_flat,
     bad_in_one_view,
 )
+from mpf_gpu.correction.saturation import saturation_count
 from mpf_gpu.io.info import Images
 from mpf_gpu.io.readers.frames import Frame, read_frame
 
@@ -38,6 +40,7 @@ class View:
     integrals: Image
     corrected: Indices
     uniform: bool
+    highest: float
 
 
 class Correction:
@@ -69,13 +72,31 @@ class Correction:
                     f"{frame} reaches {view.max():g}: counts, not line integrals. "
                     "Remove line_integrals = true."
                 )
-            view = self._images.orientation.apply(view)
             if not integrals:
-                view = _bin(view, self._binning)
+                view = self._arranged(view)
                 view = -np.log(np.where(view > 0, np.maximum(view, self._floor), self._unlit))
             elif self._binning > 1:
-                view = -np.log(_bin(np.exp(-view), self._binning))
-        return View(view, corrected, bool(low == high))
+                view = -np.log(self._arranged(np.exp(-view)))
+            else:
+                view = self._arranged(view)
+        return View(view, corrected, bool(low == high), float(high))
+
+    def readout(self, highest: float) -> Readout:
+        """Return what the later corrections need to know. `highest` is the scan's highest count."""
+        if self._images.line_integrals:
+            return Readout()
+        shape, ceiling = self._bad.shape, None
+        if highest >= self._saturation:
+            with np.errstate(all="ignore"):
+                full = self._transmission(np.full(shape, self._saturation))
+            self.patch.apply(full)
+            ceiling = -np.log(np.maximum(self._arranged(np.nan_to_num(full)), _FLOAT_FLOOR))
+        gain = self._arranged(np.broadcast_to(self._counts_in_air, shape).astype(np.float32))
+        return Readout(gain, bool(self._images.flat), ceiling)
+
+    def _arranged(self, image: Image) -> Image:
+        """Return a stored image as the scan has it: turned and binned."""
+        return _bin(self._images.orientation.apply(image), self._binning)
 
     def _survey(self, name: str) -> None:
         """Find the air level and the pixels that are always bad, from views all round."""
@@ -92,7 +113,8 @@ class Correction:
             np.fmin(lowest, counts, out=lowest)
             np.fmax(highest, counts, out=highest)
             small.append(coarse(counts) - dark)
-        gain = self._gain(small, name)
+        self._saturation = saturation_count(highest, first)
+        self._counts_in_air = gain = self._gain(small, name)
         self._check_gain(np.array(small), coarse(np.broadcast_to(gain, first.shape)), name)
         whole = first.dtype.kind != "f"
         self._floor = np.float32(0.5 / max(float(np.median(gain)), 1) if whole else _FLOAT_FLOOR)

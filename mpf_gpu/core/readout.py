@@ -1,0 +1,26 @@
+"""What the reader knows of a detector that its line integrals no longer show."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """How a scan's files became its projections. Images are `[row, col]`, like one view.
+
+    Attributes:
+        gain: The counts above the dark that were taken for air. `None`: the files held line
+            integrals.
+        has_flat: Whether `gain` was measured, and so shows where the beam falls.
+        ceiling: The line integral that a saturated pixel reads. `None`: none was saturated.
+        origin_px: The (row, col) of the whole, unbinned image at which a crop starts.
+        pixel_scale: The (rows, cols) of the stored image to a square, unbinned pixel.
+    """
+
+    gain: NDArray[np.float32] | None = None
+    has_flat: bool = False
+    ceiling: NDArray[np.float32] | None = None
+    origin_px: tuple[int, int] = (0, 0)
+    pixel_scale: tuple[float, float] = (1.0, 1.0)
