@@ -68,8 +68,11 @@ def air_field(views: NDArray[np.float32], shape: tuple[int, int], name: str) -> 
 def fit_beam(logs: NDArray[np.float32], air: _Mask) -> Floats:
     """Return the concave quadratic that fits an image of log counts where it shows `air`."""
     terms = _terms(*(np.linspace(-1, 1, n) for n in logs.shape))
-    # Two wide strips of air show the bend between them by their slopes.
-    wide = [bool(air.any(axis=axis).mean() > 0.25) for axis in (1, 0)]
+    # Two wide strips of air show the bend between them by their slopes, and so does one wider.
+    wide = []
+    for seen in (air.any(axis=1), air.any(axis=0)):
+        first, _, last = np.array_split(seen, 3)
+        wide.append(bool(seen.mean() > (0.25 if first.any() and last.any() else 0.5)))
     return np.asarray(terms @ _envelope(terms, logs.astype(np.float64), air, wide)[0])
 
 
@@ -82,13 +85,15 @@ def _terms(down: Floats, across: Floats) -> Floats:
     return np.stack([np.ones_like(y), y, x, y**2, x**2], axis=-1)
 
 
-def _envelope(terms: Floats, logs: Floats, air: _Mask, wide: Sequence[bool] = (False, False)) -> tuple[Floats, float]:
+def _envelope(
+    terms: Floats, logs: Floats, air: _Mask, wide: Sequence[bool] = (False, False)
+) -> tuple[Floats, float]:
     """The terms' weights for the upper envelope of the `air` samples, and their noise."""
     known, values = np.broadcast_to(terms, (*logs.shape, 5))[air], logs[air]
     # A slope needs air on both sides of the panel, and a bend needs it in the middle too.
     thirds = [np.histogram(known[:, k], 3, (-1, 1))[0] > 0.02 * len(known) for k in (1, 2)]
-    slopes = np.array([t[0] and t[2] for t in thirds])
-    used = np.r_[True, slopes, slopes & (np.array([t[1] for t in thirds]) | np.array(wide))]
+    used = np.array([True, *(t[0] and t[2] for t in thirds), *(t.all() for t in thirds)])
+    used[1:] |= np.tile(wide, 2)
     while True:
         weights = np.zeros(5)
         weights[used] = _quantile_fit(known[:, used], values)

@@ -57,7 +57,9 @@ def correct_detector(backend: Backend, scan: Scan, name: str, *, overwrite: bool
         _fill_from_nearest(backend, projections, lit)
     if usable is not None and scan.weights is not None:
         usable = scan.weights * usable
-    return replace(scan, projections=projections, weights=scan.weights if usable is None else usable)
+    return replace(
+        scan, projections=projections, weights=scan.weights if usable is None else usable
+    )
 
 
 def _readout_of(scan: Scan) -> Readout:

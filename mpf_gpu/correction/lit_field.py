@@ -1,7 +1,7 @@
 """Find the part of the detector that the beam lights, inside a collimator or a round field.
 
 The lit field is convex, and its surround is dark in every view. A part can also darken the
-detector's edge in every view, but it does so from one end, as the rod or the base that it stands on.
+detector's edge in every view, but it does so from one end, with the base that it stands on.
 """
 
 import math
@@ -12,9 +12,9 @@ from scipy.spatial import ConvexHull
 
 from mpf_gpu.correction.cells import Mask, Values
 
-# Shares of the open beam. The lit field is above the first, and most of a surround under the second.
+# Shares of the open beam: the lit field is above the first, and a surround under the second.
 _LIT, _SURROUND = 0.4, 0.2
-# A dark band at one end of the axis is a shutter up to this share of the rows, and beyond it a part.
+# A dark band at one end of the axis is a shutter up to this share of the rows, and else a part.
 _WIDEST_SHUTTER = 1 / 8
 # The penumbra lies within this share of the detector's width from the surround.
 _PENUMBRA = 0.04

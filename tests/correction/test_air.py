@@ -90,7 +90,9 @@ def test_views_that_a_plate_covers_take_their_level_from_the_others():
 
 
 @pytest.mark.parametrize(
-    "truth", [BALL, rod(0.6), BALL + 0.5 * rod(3) * (DOWN < -0.3)], ids=["ball", "long", "on a base"]
+    "truth",
+    [BALL, rod(0.6), BALL + 0.5 * rod(3) * (DOWN < -0.3)],
+    ids=["ball", "long", "on a base"],
 )
 def test_uneven_air_is_evened_out(truth):
     beam = np.exp(-0.2 * DOWN**2 - 0.3 * ACROSS**2 + 0.05 * ACROSS)
