@@ -41,7 +41,7 @@ class Metal:
         """These inserts and those of `other`, which lie apart from them."""
         fraction, measured, attenuation = (
             backend.xp.maximum(getattr(self, name), getattr(other, name))
-            for name in ("share", "measured", "level")
+            for name in ("fraction", "measured", "attenuation")
         )
         return Metal(
             fraction,
