@@ -14,7 +14,8 @@ import typer
 
 import mpf_gpu as mpf
 from mpf_gpu.cli.main import app
-from mpf_gpu.core.options import DENOISERS, METHODS
+from mpf_gpu.core.options import DENOISERS
+from mpf_gpu.methods.table import METHODS
 
 ROOT = Path(__file__).parents[1]
 
@@ -38,7 +39,7 @@ def python_interface():
             yield from (f"{name}.{member}" for member in members if not member.startswith("_"))
             if name not in ("Advice", "Result"):  # Only the library makes these.
                 yield from arguments(name, value)
-    yield from (f"method {method}" for method in METHODS)
+    yield from (f"method {method}" for method in ("auto", *METHODS))
     yield from (f"denoiser {denoiser}" for denoiser in DENOISERS)
 
 

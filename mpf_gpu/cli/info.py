@@ -12,8 +12,7 @@ from mpf_gpu.backends import select_backend
 from mpf_gpu.cli.plan import print_plan
 from mpf_gpu.cli.terminal import print_line, print_rows
 from mpf_gpu.core.cone_beam import bin_geometry, pixel_at_axis_mm
-from mpf_gpu.core.options import Settings
-from mpf_gpu.core.resources import Resources
+from mpf_gpu.core.options import Options
 from mpf_gpu.io import JobInfo, ScanInfo, describe
 from mpf_gpu.io.info import Images
 from mpf_gpu.io.writers.record import pose_record
@@ -40,12 +39,9 @@ def run_info(sources: list[Path], binning: int | None, as_json: bool) -> JobInfo
     return job
 
 
-def run_plan(
-    job: JobInfo, method: str, iterations: int | None, device: str, memory: str | None
-) -> None:
-    """Print what `fuse` would need with these flags."""
-    settings = Settings(method=method, iterations=iterations)
-    plan = plan_job(job, settings, Resources(memory), select_backend(device).free_bytes())
+def run_plan(job: JobInfo, options: Options) -> None:
+    """Print what `fuse` would need with these options."""
+    plan = plan_job(job, options, select_backend(options.device).free_bytes())
     print_line()
     print_plan(plan)
     if refusal := plan.refusal():

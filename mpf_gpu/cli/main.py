@@ -4,12 +4,15 @@ import os
 import signal
 import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from mpf_gpu import __version__
 from mpf_gpu.cli import terminal
+
+if TYPE_CHECKING:
+    from mpf_gpu.core.options import Options
 
 app = typer.Typer(
     add_completion=False,
@@ -65,6 +68,22 @@ Scheduler = Annotated[
 ]
 
 
+def _options(
+    method: str,
+    iterations: int | None,
+    device: str,
+    memory: str | None = None,
+    scratch: Path | None = None,
+    checkpoints: Path | None = None,
+    resume: bool = False,
+) -> "Options":
+    from mpf_gpu.core.options import Options, Settings
+    from mpf_gpu.core.resources import Resources
+
+    resources = Resources(memory, scratch, checkpoints, resume, owns_process=True)
+    return Options(Settings(method, iterations), resources=resources, device=device)
+
+
 def _show_version(asked: bool) -> None:
     if asked:
         print(f"mpf-gpu {__version__}")
@@ -92,9 +111,8 @@ def demo(
 ) -> None:
     """Simulate a part, fuse its scans, and write the report."""
     from mpf_gpu.cli.demo import run_demo
-    from mpf_gpu.cli.fuse import Request
 
-    run_demo(Request(out, format, overwrite, method, device, iterations))
+    run_demo(_options(method, iterations, device), out, format, overwrite)
 
 
 @app.command()
@@ -113,10 +131,13 @@ def fuse(
     scheduler: Scheduler = None,
 ) -> None:
     """Fuse scans into one volume, and write it with its report."""
-    from mpf_gpu.cli.fuse import Request, Scale, run_fuse
+    from mpf_gpu.cli.fuse import run_fuse
+    from mpf_gpu.io.writers.folder import work_folder
+    from mpf_gpu.pipeline.output import open_output
 
-    request = Request(out, format, overwrite, method, device, iterations)
-    run_fuse(sources, binning, request, Scale(memory, scratch, resume, scheduler))
+    output = open_output(out, format, overwrite, resume)
+    options = _options(method, iterations, device, memory, scratch, work_folder(out), resume)
+    run_fuse(sources, binning, options, output, scheduler)
 
 
 @app.command()
@@ -134,7 +155,7 @@ def info(
 
     job = run_info(sources, binning, as_json)
     if not as_json:
-        run_plan(job, method, iterations, device, memory)
+        run_plan(job, _options(method, iterations, device, memory))
 
 
 @app.command()

@@ -2,7 +2,6 @@
 
 from mpf_gpu.cli.terminal import print_line, print_rows
 from mpf_gpu.core.resources import size_text
-from mpf_gpu.methods.consensus_cost import agent_needs
 from mpf_gpu.runtime.plan import Plan
 
 
@@ -15,10 +14,9 @@ def print_plan(plan: Plan) -> None:
     if plan.spill_bytes and not plan.refusal():
         disk += f", and about {size_text(plan.spill_bytes)} spilled"
         disk += f" to {plan.spill_folder}" if plan.resources.checkpoints else ""
-    rows = [("Host memory", _host(plan)), ("Device memory", _card(plan)), ("Disk", disk)]
-    if plan.resources.client is not None:
-        agent = agent_needs(plan.sizes)
-        rows.append(("Workers", f"about {size_text(agent.kept + agent.working)} for each scan"))
+    rows = [("Host memory", _host(plan)), ("Device memory", _gpu(plan)), ("Disk", disk)]
+    if plan.resources.client is not None and plan.cost.worker_bytes:
+        rows.append(("Workers", f"about {size_text(plan.cost.worker_bytes)} for each scan"))
     print_rows([*rows, ("Time", _time(plan))])
 
 
@@ -30,7 +28,7 @@ def _host(plan: Plan) -> str:
     return f"{text}; it would be {whole} without spilling" if plan.spill_bytes else text
 
 
-def _card(plan: Plan) -> str:
+def _gpu(plan: Plan) -> str:
     needed = size_text(plan.gpu_bytes)
     if plan.gpu_free is None:
         return f"none; a GPU would hold the whole run in {needed}"

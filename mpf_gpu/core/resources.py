@@ -22,13 +22,17 @@ _TEMPORARY_DISK = Path("/var/tmp")
 
 @dataclass(frozen=True, init=False)
 class Resources:
-    """`reconstruct` explains each. `memory` is in bytes here."""
+    """`reconstruct` explains the first five. `memory` is in bytes here.
+
+    `owns_process` is for the command, which may replace NumPy's allocator without being asked.
+    """
 
     memory: int | None
     scratch: Path | None
     checkpoints: Path | None
     resume: bool
     client: Any
+    owns_process: bool
 
     def __init__(
         self,
@@ -37,6 +41,7 @@ class Resources:
         checkpoints: Folder | None = None,
         resume: bool = False,
         client: Any = None,
+        owns_process: bool = False,
     ) -> None:
         freeze(
             self,
@@ -45,11 +50,17 @@ class Resources:
             checkpoints=_folder("checkpoints", checkpoints),
             resume=bool(resume),
             client=client,
+            owns_process=owns_process,
         )
         if resume and checkpoints is None:
             raise InputError("resume needs the folder to go on from. Name it in checkpoints.")
         if self.scratch is not None and not self.scratch.is_dir():
             raise InputError(f"The scratch folder {self.scratch} is not there. Name one that is.")
+
+    @property
+    def may_spill(self) -> bool:
+        """Whether arrays beyond the budget may go to disk."""
+        return self.memory is not None or self.owns_process
 
     def spill_folder(self) -> Path:
         """`scratch`; or else beside the checkpoints or in a temporary folder, if that is a disk."""

@@ -1,12 +1,15 @@
 """What `reconstruct` returns."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from mpf_gpu.core.arrays import Array
 from mpf_gpu.core.cone_beam import ConeBeam
 from mpf_gpu.core.grid import Grid
 from mpf_gpu.core.pose import Pose
+
+History = list[dict[str, float]]
 
 
 @dataclass(frozen=True)
@@ -37,12 +40,13 @@ class Result:
         poses: As given or found.
         verdicts: How each pose was come by, and how well it fits.
         geometries: As calibrated, in the pixels of each scan's projections.
-        pixel_weights: `[scan, z, y, x]`, summing to 1: each pose's say in each voxel.
+        pixel_weights: `[scan, z, y, x]`, summing to 1: each pose's weight in each voxel.
         confidence: From 0 to 1, how well rays that miss the metal cover each voxel, over all
-            poses; `None` unless the method asked for was "ray-mpf" or "auto".
+            poses; `None` for the methods that do not look for metal.
         history: For each outer iteration: `iteration`, `residual` (how far the agents are from
             agreeing), `change` (of the estimate), both relative, and `seconds`.
         settings: Every setting, given or chosen, as plain values.
+        details: What the method found out about each scan, as plain values by name.
         seconds: The time to `estimate` (calibrate, register, find the grid) and to `solve`.
         warnings: What the user must act on, from the reading of the scans onwards.
         notes: The routine corrections and choices that were made.
@@ -58,11 +62,22 @@ class Result:
     geometries: list[ConeBeam] = field(repr=False)
     pixel_weights: Array = field(repr=False)
     confidence: Array | None = field(repr=False)
-    history: list[dict[str, float]] = field(repr=False)
+    history: History = field(repr=False)
     settings: dict[str, Any]
+    details: list[dict[str, Any]] = field(default_factory=list, repr=False)
     seconds: dict[str, float] = field(default_factory=dict, repr=False)
     warnings: list[str]
     notes: list[str] = field(default_factory=list)
     previews: list[Array] = field(repr=False)
     preview_grid: Grid = field(repr=False)
     preview_unseen: Array = field(repr=False)
+
+
+def map_volumes(result: Result, function: Callable[[Array], Array]) -> Result:
+    """Return the result with `function` applied to each of its arrays on the output grid."""
+    return replace(
+        result,
+        volume=function(result.volume),
+        pixel_weights=function(result.pixel_weights),
+        confidence=None if result.confidence is None else function(result.confidence),
+    )

@@ -8,6 +8,7 @@ import numpy as np
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array
 from mpf_gpu.fusion.consensus import Agent
+from mpf_gpu.fusion.data_term import DataTerm
 from mpf_gpu.fusion.prox import Prox
 from mpf_gpu.fusion.scan_grid import ScanGrid
 
@@ -55,6 +56,23 @@ class ScanAgent:
         prox, here = self.prox, self.backend.asarray
         prox.x[...], prox.data_gradient[...] = here(state["x"]), here(state["pull"])
         prox.residual[...] = prox.pair.pack(here(state["residual"]), copy=False)
+
+
+def scan_agent(
+    backend: Backend,
+    term: DataTerm,
+    start: Array,
+    support: Array | None,
+    sigma: float,
+    steps: int,
+    move_change: bool = False,
+) -> ScanAgent:
+    """Return the agent of one scan, warm-started at `start` on the common grid."""
+    start = term.scan_grid.to_scan(backend, start)
+    if term.fixture_start is not None:
+        start = backend.xp.where(term.scan_grid.fixture_mask, term.fixture_start, start)
+    prox = Prox(backend, term, start, sigma)
+    return ScanAgent(backend, prox, term.scan_grid, support, steps, move_change)
 
 
 @dataclass

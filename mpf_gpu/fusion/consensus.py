@@ -7,6 +7,7 @@ from typing import Any
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array
+from mpf_gpu.core.result import History
 
 Agent = Callable[[Array], Array]
 """Takes a volume in the common frame, leaves it unchanged, and returns a better one."""
@@ -34,7 +35,7 @@ class Consensus:
         self.weights, self.beta, self.rho = weights, beta, rho
         self.inputs = backend.xp.stack([start] * len(agents))
         self.estimate = start
-        self.history: list[dict[str, float]] = []
+        self.history: History = []
 
     def step(self, each: Map = map) -> None:
         """x_k = F_k(w_k);  z = mean(2x - w);  w_k += 2ρ (z - x_k);  the estimate is mean(x)."""
@@ -58,8 +59,8 @@ class Consensus:
             }
         )
 
-    def finished(self, most: int, tolerance: float) -> bool:
-        """After `most` steps, or once the agents agree and the estimate rests, to `tolerance`."""
-        if len(self.history) >= most:
-            return True
-        return any(max(last["residual"], last["change"]) < tolerance for last in self.history[-1:])
+
+def is_finished(history: History, most: int, tolerance: float) -> bool:
+    """Return whether `most` steps are done, or both residual and change are under `tolerance`."""
+    settled = any(max(last["residual"], last["change"]) < tolerance for last in history[-1:])
+    return settled or len(history) >= most

@@ -1,7 +1,7 @@
 """How much say each pose has in each voxel."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -13,8 +13,44 @@ from mpf_gpu.core.pose import index_map
 from mpf_gpu.fusion.scan_grid import ScanGrid
 from mpf_gpu.operators.field_of_view import seen_fraction
 from mpf_gpu.operators.resample import transform_volume
+from mpf_gpu.operators.sampling import sample
 
 _FEWEST_TO_HALVE = 32
+
+
+@dataclass(frozen=True)
+class WeightSettings:
+    """The symbols of the pixel weights. `reconstruct` explains them."""
+
+    tau_metal: float
+    tau_object: float
+    alpha: float = 20.0
+    epsilon: float | None = None
+
+
+WEIGHT_SETTINGS = frozenset(field.name for field in fields(WeightSettings))
+
+
+def default_weight_settings(backend: Backend, volume: Array, matrix_mu: float) -> WeightSettings:
+    """Return thresholds for the metal and the part in a first reconstruction."""
+    bright = sample(backend, volume[volume > 3 * matrix_mu])
+    # At half of the metal's attenuation, the mask leaves out the glare around it.
+    half = float(np.percentile(bright, 60)) / 2 if bright.size else 0.0
+    return WeightSettings(tau_metal=max(3 * matrix_mu, half), tau_object=matrix_mu / 2)
+
+
+def metal_weights(
+    backend: Backend,
+    volume: Array,
+    geometries: Sequence[ConeBeam],
+    scan_grids: Sequence[ScanGrid],
+    settings: WeightSettings,
+) -> Array:
+    """Threshold a first reconstruction, and return the `distortion_weights` of its metal."""
+    masks = volume > settings.tau_metal, volume > settings.tau_object
+    return distortion_weights(
+        backend, *masks, geometries, scan_grids, settings.alpha, settings.epsilon
+    )
 
 
 def default_epsilon(geometry: ConeBeam, voxel_mm: float) -> float:

@@ -1,5 +1,6 @@
 """Where one scan's agent works."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,3 +73,8 @@ def grid_around(pose: Pose, common: Grid, points_mm: Array | None = None) -> Gri
     """
     lattice = Grid((1, 1, 1), common.voxel_mm, pose.apply(common.origin_mm))
     return on_lattice(pose.apply(corners_mm(common)) if points_mm is None else points_mm, lattice)
+
+
+def scan_grids_around(poses: Sequence[Pose], common: Grid) -> list[ScanGrid]:
+    """Return, for each pose, a scan grid that holds the whole of the common grid."""
+    return [ScanGrid(pose, common, grid_around(pose, common)) for pose in poses]

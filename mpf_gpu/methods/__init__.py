@@ -1,1 +1,1 @@
-"""The reconstruction methods."""
+"""The reconstruction methods. Each follows `protocol.Method`, and has an entry in `table`."""

@@ -1,58 +1,59 @@
-"""Each scan's FDK, and the levels that follow from them."""
+"""The initial FDK of each scan, from which the consensus methods start."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from mpf_gpu.backends import Backend
-from mpf_gpu.core import Array, InputError, Progress, Scan
+from mpf_gpu.backends.projected_extent import crop_to_projected_extent
+from mpf_gpu.core import Array, InputError
+from mpf_gpu.core.options import Settings
+from mpf_gpu.core.result import History
 from mpf_gpu.fusion.pixel_weights import pose_weights, weighted_sum
 from mpf_gpu.methods.fixtures import find_fixtures
-from mpf_gpu.methods.layout import Layout
+from mpf_gpu.methods.previews import preview
+from mpf_gpu.methods.protocol import Problem, Solution
 from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
-from mpf_gpu.runtime.loop import Solver
 from mpf_gpu.segmentation.levels import matrix_attenuation, noise_level, solid_attenuation
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """Calibrated, upright scans on the device, cropped to the part's shadow, and their grids."""
-
-    backend: Backend
-    scans: list[Scan]
-    layout: Layout
-    progress: Progress
-    solve: Solver
-
-
-@dataclass(eq=False)
-class FirstLook:
-    """Volumes are on the common grid, but for `fixture_mask`.
+class Initial:
+    """What the initial FDKs show.
 
     Attributes:
-        volumes: Each scan's FDK. A method empties the list once it has its start.
-        fixture_mask: Each scan's FDK in its own frame, if it has private voxels.
-        mean: Their mean over the poses that saw each voxel.
-        matrix_mu: The host's attenuation.
-        noise: The deviation of the noise in `mean`.
+        fixtures: For each scan that has a fixture, its FDK on its own grid.
+        mean: On the common grid, the mean of the FDKs over the scans that saw each voxel.
+        matrix_mu: The attenuation of the matrix material, in 1/mm.
+        noise: The standard deviation of the noise in `mean`.
     """
 
-    volumes: list[Array]
-    fixture_mask: list[Array | None]
+    fixtures: Sequence[Array | None]
     mean: Array
     matrix_mu: float
     noise: float
+    previews: Sequence[Array]
 
 
-def first_look(problem: Problem) -> FirstLook:
-    """Reconstruct each scan alone, around the part."""
-    backend, layout = problem.backend, problem.layout
-    volumes, fixture_mask = [], []
+def crop_to_part(problem: Problem) -> Problem:
+    """Return the problem with only the rows and columns of each scan that the part can shade."""
+    pairs = zip(problem.scans, problem.layout.scan_grids, strict=True)
+    scans = [crop_to_projected_extent(problem.backend, s, g.grid, g.support) for s, g in pairs]
+    return replace(problem, scans=scans)
+
+
+def initial_fdks(problem: Problem) -> tuple[Problem, Initial, list[Array]]:
+    """Reconstruct each scan alone, around the part.
+
+    Returns the problem with its fixtures outlined, what the FDKs show, and the FDKs on the common
+    grid. Those come apart so that a method can free them once it has its start.
+    """
+    backend, layout, count = problem.backend, problem.layout, len(problem.scans)
+    volumes, fixtures = [], []
     for k, (scan, scan_grid) in enumerate(zip(problem.scans, layout.scan_grids, strict=True)):
-        problem.progress("First look", k, len(problem.scans))
-        own = filtered_back_projection(backend, scan.projections, scan.geometry, scan_grid.grid)
-        volumes.append(scan_grid.to_common(backend, own))
-        fixture_mask.append(None if scan_grid.fixture_mask is None else own)
-    mean = averaged(problem, volumes, say(problem))
+        problem.progress("Initial FDK", k, count)
+        fdk = filtered_back_projection(backend, scan.projections, scan.geometry, scan_grid.grid)
+        volumes.append(scan_grid.to_common(backend, fdk))
+        fixtures.append(None if scan_grid.fixture_mask is None else fdk)
+    mean = average(problem, volumes, weights_in_view(problem))
     matrix_mu = matrix_attenuation(backend, mean, layout.common.voxel_mm)
     if matrix_mu <= 0:
         raise InputError(
@@ -60,22 +61,37 @@ def first_look(problem: Problem) -> FirstLook:
             "the projections are line integrals."
         )
     matrix_mu = solid_attenuation(backend, mean, matrix_mu)
-    if len(volumes) > 1 and any(own is not None for own in fixture_mask):
-        layout.scan_grids[:] = find_fixtures(backend, layout, volumes, say(problem), matrix_mu)
-        mean = averaged(problem, volumes, say(problem))
-    problem.progress("First look", len(volumes), len(volumes))
+    if count > 1 and any(fixture is not None for fixture in fixtures):
+        scan_grids = find_fixtures(backend, layout, volumes, weights_in_view(problem), matrix_mu)
+        problem = replace(problem, layout=replace(layout, scan_grids=scan_grids))
+        mean = average(problem, volumes, weights_in_view(problem))
+    problem.progress("Initial FDK", count, count)
     noise = noise_level(backend, mean, (mean > matrix_mu / 2) & (mean < 2 * matrix_mu))
-    return FirstLook(volumes, fixture_mask, mean, matrix_mu, noise)
+    previews = [preview(backend, volume, layout.common, layout.grid) for volume in volumes]
+    return problem, Initial(fixtures, mean, matrix_mu, noise, previews), volumes
 
 
-def say(problem: Problem, weights: Array | None = None) -> Array:
-    """`weights`, or equal ones, with no say for a pose where it has no data."""
-    geometries = [scan.geometry for scan in problem.scans]
-    return pose_weights(problem.backend, geometries, problem.layout.scan_grids, weights)
+def weights_in_view(problem: Problem, weights: Array | None = None) -> Array:
+    """Return the pixel `weights`, or equal ones, with zero outside each scan's field of view."""
+    return pose_weights(problem.backend, problem.geometries, problem.layout.scan_grids, weights)
 
 
-def averaged(problem: Problem, volumes: Sequence[Array], weights: Array) -> Array:
-    """Σ M_k x_k, with nothing where the scans show air."""
+def average(problem: Problem, volumes: Sequence[Array], weights: Array) -> Array:
+    """Return Σ M_k x_k, with zero where the scans show air."""
     total = weighted_sum(volumes, weights)
     total *= problem.layout.support
     return total
+
+
+def make_solution(
+    problem: Problem,
+    initial: Initial,
+    settings: Settings,
+    volume: Array,
+    history: History,
+    weights: Array,
+) -> Solution:
+    """Return a volume on the common grid as a solution, with what the initial FDKs showed."""
+    recorded = settings.plain() | {"host_level": initial.matrix_mu, "noise_level": initial.noise}
+    grid, previews = problem.layout.common, initial.previews
+    return Solution(volume, grid, recorded, history, pixel_weights=weights, previews=previews)

@@ -33,7 +33,7 @@ class Layout:
     grid: Grid
     common: Grid
     support: Array
-    scan_grids: list[ScanGrid]
+    scan_grids: Sequence[ScanGrid]
 
 
 def lay_out(
@@ -59,7 +59,7 @@ def lay_out(
     support = transform_mask(backend, shared, Pose(), coarse, common) > 0.3
     shared &= transform_mask(backend, support, Pose(), common, coarse) > 0
     scan_grids = [
-        _frame(backend, hull, pose, common, support, shared, coarse)
+        _scan_grid(backend, hull, pose, common, support, shared, coarse)
         for hull, pose in zip(hulls, poses, strict=True)
     ]
     return Layout(grid, common, support, scan_grids)
@@ -110,7 +110,7 @@ def _box_text(points_mm: Floats) -> str:
     return f"between (x, y, z) = {low} and {high} mm"
 
 
-def _frame(
+def _scan_grid(
     backend: Backend,
     hull: Hull,
     pose: Pose,

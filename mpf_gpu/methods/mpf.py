@@ -1,118 +1,101 @@
-"""The methods that the paper compares."""
+"""The methods `mpf` and `pixel-mpf`: one consensus of all the scans and a denoiser."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from statistics import fmean
-from typing import Any
 
-import numpy as np
-
-from mpf_gpu.backends import Backend
-from mpf_gpu.core import Array, Pose
+from mpf_gpu.core import Array, ConeBeam
 from mpf_gpu.core.options import Settings
 from mpf_gpu.fusion.data_term import DataTerm, measured_term
-from mpf_gpu.fusion.pixel_weights import distortion_weights
-from mpf_gpu.fusion.scan_grid import ScanGrid
-from mpf_gpu.methods.consensus import Fusion, History
-from mpf_gpu.methods.initial import FirstLook, Problem, averaged, say
-from mpf_gpu.operators.sampling import sample
+from mpf_gpu.fusion.pixel_weights import WEIGHT_SETTINGS, default_weight_settings, metal_weights
+from mpf_gpu.methods.consensus import (
+    LOOP_SETTINGS,
+    Fusion,
+    LoopSettings,
+    check_denoiser,
+    solve_consensus,
+)
+from mpf_gpu.methods.consensus_cost import consensus_cost
+from mpf_gpu.methods.cost import Cost, Sizes
+from mpf_gpu.methods.initial import (
+    Initial,
+    average,
+    crop_to_part,
+    initial_fdks,
+    make_solution,
+    weights_in_view,
+)
+from mpf_gpu.methods.protocol import Problem, Solution
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """What a method made, on the common grid. `findings` join the settings in the result."""
+@dataclass(frozen=True)
+class Mpf:
+    """With `pixel_weighted`, a scan counts for less in the voxels that its metal distorts."""
 
-    volume: Array
-    settings: Settings
-    history: History
-    pixel_weights: Array | None = None
-    confidence: Array | None = None
-    findings: dict[str, Any] = field(default_factory=dict)
+    name: str
+    pixel_weighted: bool = False
 
+    @property
+    def uses(self) -> frozenset[str]:
+        """The settings of the loop, and those of the pixel weights if it has any."""
+        return LOOP_SETTINGS | WEIGHT_SETTINGS if self.pixel_weighted else LOOP_SETTINGS
 
-def joint(problem: Problem, look: FirstLook, settings: Settings) -> Outcome:
-    """`mpf` and `pixel-mpf`: one loop over all the scans."""
-    settings, weights = _weights(problem, look, settings)
-    start = averaged(problem, look.volumes, weights)
-    look.volumes.clear()
-    terms = [_term(problem, look, k) for k in range(len(problem.scans))]
-    settings = _loop_settings(settings, look, [term.hessian for term in terms])
-    fusion = Fusion("Fusing", terms, start, problem.layout.support, weights, settings)
-    volume, history = problem.solve(fusion)
-    return Outcome(volume, settings, history, weights)
+    def check(self, geometries: Sequence[ConeBeam], settings: Settings) -> None:
+        """Refuse a denoiser that is not installed."""
+        check_denoiser(settings)
 
+    def cost(self, sizes: Sizes, settings: Settings) -> Cost:
+        """Count an agent for each scan."""
+        return consensus_cost(sizes, settings, at_once=len(sizes.views))
 
-def separate(problem: Problem, look: FirstLook, settings: Settings) -> Outcome:
-    """`pnp`, `average` and `pixel-average`: each scan solved alone in its frame, then averaged."""
-    backend, count = problem.backend, len(problem.scans)
-    settings, weights = _weights(problem, look, settings)
-    hessians = [_term(problem, look, k).hessian for k in range(count)]
-    settings = _loop_settings(settings, look, hessians)
-    histories = []
-    for k, scan_grid in enumerate(problem.layout.scan_grids):
-        own = look.fixture_mask[k]
-        start = (
-            scan_grid.to_scan(backend, look.volumes[k]) if own is None else own
-        ) * scan_grid.support
-        alone = ScanGrid(Pose(), scan_grid.grid, scan_grid.grid, scan_grid.support)
-        terms = [replace(_term(problem, look, k), scan_grid=alone, fixture_start=None)]
-        fusion = Fusion(f"Solving scan {k + 1}", terms, start, scan_grid.support, None, settings)
-        volume, history = problem.solve(fusion)
-        look.volumes[k] = scan_grid.to_common(backend, volume)
-        histories.append(history)
-    return Outcome(averaged(problem, look.volumes, weights), settings, _merged(histories), weights)
+    def solve(self, problem: Problem) -> Solution:
+        """Fuse the scans, starting from the weighted mean of their FDKs."""
+        problem, initial, fdks = initial_fdks(crop_to_part(problem))
+        settings, weights = self.choose_weights(problem, initial)
+        start = average(problem, fdks, weights)
+        del fdks
+        return fuse_measured(problem, initial, settings, start, weights)
+
+    def choose_weights(self, problem: Problem, initial: Initial) -> tuple[Settings, Array]:
+        """Return the settings with those of the pixel weights, and the weights themselves."""
+        backend, settings = problem.backend, replace(problem.options.settings, method=self.name)
+        if not self.pixel_weighted:
+            return settings, weights_in_view(problem)
+        used = settings.override(default_weight_settings(backend, initial.mean, initial.matrix_mu))
+        scan_grids = problem.layout.scan_grids
+        weights = metal_weights(backend, initial.mean, problem.geometries, scan_grids, used)
+        return settings.completed(used), weights_in_view(problem, weights)
 
 
-def _term(problem: Problem, look: FirstLook, k: int) -> DataTerm:
+def fuse_measured(
+    problem: Problem, initial: Initial, settings: Settings, start: Array, weights: Array
+) -> Solution:
+    """Run one consensus on the scans' rays as they were measured."""
+    terms = [data_term(problem, initial, k) for k in range(len(problem.scans))]
+    loop = loop_settings(settings, initial, [term.hessian for term in terms])
+    fusion = Fusion(
+        "Fusing", start, problem.layout.support, weights, loop, settings.completed(loop)
+    )
+    volume, history = solve_consensus(problem, fusion, terms)
+    return make_solution(problem, initial, fusion.settings, volume, history, weights)
+
+
+def data_term(problem: Problem, initial: Initial, k: int) -> DataTerm:
+    """Return the data term of scan `k`, as it was measured."""
     scan_grid = problem.layout.scan_grids[k]
-    return measured_term(problem.backend, problem.scans[k], scan_grid, look.fixture_mask[k])
+    return measured_term(problem.backend, problem.scans[k], scan_grid, initial.fixtures[k])
 
 
-def weight_settings(
-    backend: Backend, settings: Settings, first: Array, matrix_mu: float
-) -> Settings:
-    """The settings, with those of the pixel weights worked out from a `first` volume."""
-    bright = sample(backend, first[first > 3 * matrix_mu])
-    # At half of the metal's level, the mask leaves out the glare around it.
-    half = float(np.percentile(bright, 60)) / 2 if bright.size else 0.0
-    return settings.with_defaults(
-        alpha=20.0, tau_metal=max(3 * matrix_mu, half), tau_object=matrix_mu / 2
-    )
-
-
-def _weights(problem: Problem, look: FirstLook, settings: Settings) -> tuple[Settings, Array]:
-    if not settings.method.startswith("pixel-"):
-        return settings, say(problem)
-    settings = weight_settings(problem.backend, settings, look.mean, look.matrix_mu)
-    weights = distortion_weights(
-        problem.backend,
-        look.mean > settings.number("tau_metal"),
-        look.mean > settings.number("tau_object"),
-        [scan.geometry for scan in problem.scans],
-        problem.layout.scan_grids,
-        settings.number("alpha"),
-        settings.epsilon,
-    )
-    return settings, say(problem, weights)
-
-
-def _loop_settings(settings: Settings, look: FirstLook, hessians: list[float]) -> Settings:
+def loop_settings(settings: Settings, initial: Initial, hessians: Sequence[float]) -> LoopSettings:
+    """Return the loop's settings for measured rays: as given, or else from the data."""
     # These methods fit the metal's errors as they converge, so they are held back and stop early.
-    return settings.with_defaults(
+    defaults = LoopSettings(
         iterations=6,
         tolerance=0.0 if settings.iterations else 2e-3,
         inner_iterations=2,
         sigma=(6.5 * fmean(hessians)) ** -0.5,
-        denoiser_sigma=max(0.055 * look.matrix_mu, look.noise),
+        denoiser_sigma=max(0.055 * initial.matrix_mu, initial.noise),
         beta=1.0,
         rho=0.5,
     )
-
-
-def _merged(histories: list[History]) -> History:
-    """For each iteration, the worst of the solves that ran it, and their time together."""
-    merged = []
-    for index in range(max(map(len, histories))):
-        steps = [history[index] for history in histories if index < len(history)]
-        worst = {key: max(step[key] for step in steps) for key in steps[0]}
-        merged.append(worst | {"seconds": sum(step["seconds"] for step in steps)})
-    return merged
+    return settings.override(defaults)

@@ -9,17 +9,18 @@ from scipy.spatial.transform import Rotation
 from mpf_gpu.backends import Backend, select_backend
 from mpf_gpu.core import Array, Floats, Grid, Pose, Scan, silent
 from mpf_gpu.core.checks import of_type
-from mpf_gpu.core.options import Settings
+from mpf_gpu.core.options import Options
 from mpf_gpu.inspection.next_pose import NextAxis, best_axis
-from mpf_gpu.methods.initial import Problem, first_look
+from mpf_gpu.methods.initial import initial_fdks
 from mpf_gpu.methods.layout import lay_out
-from mpf_gpu.methods.ray_mpf.method import first_metal, metal_settings
+from mpf_gpu.methods.protocol import Problem
+from mpf_gpu.methods.ray_mpf.first_estimate import first_estimate, metal_settings
 from mpf_gpu.methods.ray_mpf.start import streak_free_start
 from mpf_gpu.operators.binning import bin_projections
 from mpf_gpu.operators.filters import blur, dilate
 from mpf_gpu.pipeline.stages import prepare_scans
-from mpf_gpu.runtime.local import Crew
-from mpf_gpu.runtime.loop import Solver
+from mpf_gpu.runtime.local import LocalExecutor
+from mpf_gpu.runtime.loop import CheckpointedLoop
 
 _WIDEST_PX, _PROBES = 200, 1500
 
@@ -85,21 +86,22 @@ def _next_axis(backend: Backend, scan: Scan) -> NextAxis | None:
     )
     scans = [replace(scan, projections=projections, geometry=geometry, weights=None)]
     layout = lay_out(backend, scans, [Pose()], None)
-    problem = Problem(backend, scans, layout, silent, Solver(Crew(backend), None, silent))
-    look = first_look(problem)
-    settings = metal_settings(Settings(), look)
-    if (found := first_metal(problem, look, settings)) is None:
+    executor = LocalExecutor(backend)
+    loop = CheckpointedLoop(executor, None, silent)
+    problem = Problem(backend, scans, [Pose()], layout, Options(), silent, loop, executor)
+    problem, initial, fdks = initial_fdks(problem)
+    settings = metal_settings(problem.options.settings, initial)
+    if (first := first_estimate(problem, initial, fdks, settings)) is None:
         return None
-    weights, first, metal = found
-    start = streak_free_start(problem, look, first, metal, weights, settings.number("tau_metal"))
+    start = streak_free_start(problem, initial, first, settings.tau_metal)
     inserts = start.metal.fraction > 0.3
     probes = _points(
-        backend, (start.image > look.matrix_mu / 2) & ~dilate(inserts, 2), layout.common
+        backend, (start.image > initial.matrix_mu / 2) & ~dilate(inserts, 2), layout.common
     )
     if not len(probes):
         return None
     probes = np.random.default_rng(0).permutation(probes)[:_PROBES]
-    faces = _faces(backend.to_host(blur(start.image, 2)), look.matrix_mu)
+    faces = _faces(backend.to_host(blur(start.image, 2)), initial.matrix_mu)
     metal_mm = _points(backend, inserts, layout.common)
     return best_axis(metal_mm, 1.5 * layout.common.voxel_mm, probes, faces)
 

@@ -8,10 +8,12 @@ from mpf_gpu.core import Grid, InputError, Scan, silent
 from mpf_gpu.core.arrays import is_on_gpu
 from mpf_gpu.core.cone_beam import bin_geometry
 from mpf_gpu.core.messages import collect_messages
-from mpf_gpu.core.options import Settings
-from mpf_gpu.core.resources import Resources
+from mpf_gpu.core.options import Options
 from mpf_gpu.io.info import JobInfo, ScanInfo
 from mpf_gpu.io.reading import read_scan
+from mpf_gpu.methods.protocol import Method
+from mpf_gpu.methods.table import choose_method
+from mpf_gpu.runtime.checkpoints import methods_in
 from mpf_gpu.runtime.plan import Plan
 from mpf_gpu.runtime.sizes import (
     Extent,
@@ -22,14 +24,21 @@ from mpf_gpu.runtime.sizes import (
 )
 
 
-def plan_job(job: JobInfo, settings: Settings, resources: Resources, gpu_free: int | None) -> Plan:
+def method_for(options: Options) -> Method:
+    """Return the method that will run. A resumed `auto` keeps to the one that began the run."""
+    folder, resume = options.resources.checkpoints, options.resources.resume
+    return choose_method(options.settings, methods_in(folder) if folder and resume else ())
+
+
+def plan_job(job: JobInfo, options: Options, gpu_free: int | None) -> Plan:
     """The plan for scans on disk. It reads four images of each."""
     return Plan(
         [bin_geometry(scan.geometry, scan.binning) for scan in job.scans],
         [extent_on_disk(scan) for scan in job.scans],
         job.grid,
-        settings,
-        resources,
+        method_for(options),
+        options.settings,
+        options.resources,
         held=memory.resident_bytes(),
         unread=True,
         free=memory.free_bytes(),
@@ -41,8 +50,7 @@ def plan_job(job: JobInfo, settings: Settings, resources: Resources, gpu_free: i
 def plan_scans(
     scans: Sequence[Scan],
     grid: Grid | None,
-    settings: Settings,
-    resources: Resources,
+    options: Options,
     gpu_free: int | None,
 ) -> Plan:
     """The plan for scans in memory. It looks at them only if their size could matter."""
@@ -52,8 +60,9 @@ def plan_scans(
         [scan.geometry for scan in scans],
         (),
         grid,
-        settings,
-        resources,
+        method_for(options),
+        options.settings,
+        options.resources,
         held=memory.resident_bytes(),
         unread=False,
         free=memory.free_bytes(),

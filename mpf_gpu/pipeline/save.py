@@ -3,12 +3,13 @@
 import json
 import os
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from mpf_gpu.backends.selection import place_like
 from mpf_gpu.core import InputError, Scan
-from mpf_gpu.core.result import Result
+from mpf_gpu.core.result import Result, map_volumes
 from mpf_gpu.io.writers.folder import staged_output
 from mpf_gpu.io.writers.formats import volume_format
 from mpf_gpu.io.writers.record import record_of
@@ -42,7 +43,7 @@ def save_result(
             f"The result is of {len(result.poses)} scans, not {len(scans)}. Pass the same scans "
             "as to reconstruct."
         )
-    result = _on_host(result)
+    result = map_volumes(result, lambda array: place_like(array, np.empty(0)))
     record = record_of(result, scans)
     with staged_output(Path(out), overwrite) as folder:
         for name, volume in (("volume", result.volume), ("confidence", result.confidence)):
@@ -53,13 +54,3 @@ def save_result(
         picture = before_and_after(result, display)
         (folder / "before-after.png").write_bytes(picture)
         write_page(folder / "report.html", result, record, display, picture)
-
-
-def _on_host(result: Result) -> Result:
-    matrix_mu = result.preview_unseen
-    return replace(
-        result,
-        volume=place_like(result.volume, matrix_mu),
-        pixel_weights=place_like(result.pixel_weights, matrix_mu),
-        confidence=place_like(result.confidence, matrix_mu),
-    )

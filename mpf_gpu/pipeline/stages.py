@@ -1,11 +1,12 @@
-"""Make scans fit to solve: checked, mended, calibrated and upright, on the device."""
+"""The stages that prepare scans: correct their pixels, and calibrate their geometry."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.calibration.axis import calibrate
 from mpf_gpu.core import Array, ConeBeam, InputError, Progress, Scan, silent
+from mpf_gpu.core.options import Corrections
 from mpf_gpu.core.scan import label
 from mpf_gpu.correction.bad_pixels import correct_bad_pixels
 from mpf_gpu.correction.checks import check_scan
@@ -16,6 +17,15 @@ from mpf_gpu.operators.derotation import derotate, derotate_weights
 
 # A roll that moves no pixel further than this is not worth the blur of resampling.
 _NO_ROLL_PX = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated:
+    """The `scans` derotated, their `geometries` as calibrated before that, and which had rings."""
+
+    scans: list[Scan]
+    geometries: list[ConeBeam]
+    rings_removed: list[bool]
 
 
 def scan_list(scans: Scan | Iterable[Scan]) -> list[Scan]:
@@ -33,30 +43,36 @@ def scan_list(scans: Scan | Iterable[Scan]) -> list[Scan]:
 
 
 def prepare_scans(backend: Backend, scans: Iterable[Scan]) -> list[Scan]:
-    """The scans, calibrated and upright."""
-    return [derotate_scan(backend, scan) for scan in calibrated_scans(backend, scans)[0]]
+    """Return the scans corrected, calibrated and derotated, with the default options."""
+    return calibrate_scans(backend, correct_scans(backend, scans), Corrections()).scans
 
 
-def calibrated_scans(
-    backend: Backend, scans: Iterable[Scan], rings: bool = True, progress: Progress = silent
-) -> tuple[list[Scan], list[bool]]:
-    """The scans with a full geometry and clean pixels, and which of them had rings."""
-    checked = [checked_scan(backend, scan, label(scan, k)) for k, scan in enumerate(scans)]
-    had_rings = []
-    for k, scan in enumerate(checked):
-        progress("Calibrating", k, len(checked))
+def correct_scans(backend: Backend, scans: Iterable[Scan]) -> list[Scan]:
+    """Return the scans on the device, checked and with their bad pixels corrected."""
+    return [checked_scan(backend, scan, label(scan, k)) for k, scan in enumerate(scans)]
+
+
+def calibrate_scans(
+    backend: Backend, scans: Sequence[Scan], corrections: Corrections, progress: Progress = silent
+) -> Calibrated:
+    """Find each scan's axis and roll, remove the rings around that axis, and undo the roll."""
+    done = Calibrated([], [], [])
+    for k, scan in enumerate(scans):
+        progress("Calibrating", k, len(scans))
         geometry = calibrate(
             backend, scan.projections, scan.geometry, hints=scan.hints, name=label(scan, k)
         )
         projections, removed = (
             remove_rings(backend, scan.projections, geometry)
-            if rings
+            if corrections.remove_rings
             else (scan.projections, False)
         )
-        checked[k] = replace(scan, projections=projections, geometry=geometry)
-        had_rings.append(removed)
-    progress("Calibrating", len(checked), len(checked))
-    return checked, had_rings
+        scan = replace(scan, projections=projections, geometry=geometry)
+        done.scans.append(derotate_scan(backend, scan))
+        done.geometries.append(geometry)
+        done.rings_removed.append(removed)
+    progress("Calibrating", len(scans), len(scans))
+    return done
 
 
 def derotate_scan(backend: Backend, scan: Scan) -> Scan:

@@ -9,11 +9,12 @@ from mpf_gpu.core import Array, Grid, InputError, Pose, Scan
 from mpf_gpu.core.arrays import is_on_gpu
 from mpf_gpu.core.checks import of_type
 from mpf_gpu.core.options import Settings
-from mpf_gpu.fusion.agents import ScanAgent
-from mpf_gpu.fusion.consensus import Consensus
+from mpf_gpu.core.result import History
+from mpf_gpu.fusion.agents import ScanAgent, scan_agent
+from mpf_gpu.fusion.consensus import Consensus, is_finished
 from mpf_gpu.fusion.data_term import measured_term
 from mpf_gpu.fusion.scan_grid import ScanGrid, grid_around
-from mpf_gpu.methods.consensus import History, call_on_copy, scan_agent
+from mpf_gpu.methods.consensus import call_on_copy
 from mpf_gpu.operators.arrays import to_device
 from mpf_gpu.pipeline.stages import checked_scan
 
@@ -46,19 +47,22 @@ class ProximalMap:
             self._term = measured_term(
                 self._backend, scan, ScanGrid(pose, grid, grid_around(pose, grid))
             )
-        self._settings = settings.with_defaults(sigma=(2 * self._term.hessian) ** -0.5)
+        self._sigma: float = settings.sigma or (2 * self._term.hessian) ** -0.5
+        self._steps = inner_iterations
         self._agent: ScanAgent | None = None
 
     @property
     def sigma(self) -> float:
         """σ, as given or chosen."""
-        return self._settings.number("sigma")
+        return self._sigma
 
     def __call__(self, volume: Array) -> Array:
         backend = self._backend
         with backend.active():
             v = to_device(backend, "volume", volume, self._grid.shape)
-            self._agent = self._agent or scan_agent(backend, self._term, v, None, self._settings)
+            self._agent = self._agent or scan_agent(
+                backend, self._term, v, None, self._sigma, self._steps
+            )
             return place_like(self._agent(v), volume)
 
 
@@ -87,7 +91,8 @@ def consensus(
         The volume, and a history like that of `reconstruct`.
     """
     settings = Settings(beta=beta, rho=rho, iterations=iterations, tolerance=tolerance)
-    settings = settings.with_defaults(iterations=100, tolerance=0.0 if iterations else 1e-3)
+    if (tolerance := settings.tolerance) is None:
+        tolerance = 0.0 if iterations else 1e-3
     if not isinstance(agents, Sequence) or len(agents) < 2 or not all(map(callable, agents)):
         raise InputError("agents must be a list of at least two functions, with the prior last.")
     backend = select_backend("auto" if is_on_gpu(start) else "cpu", start)
@@ -97,7 +102,7 @@ def consensus(
             weights = _checked_weights(backend, weights, (len(agents) - 1, *start.shape))
         guarded = [partial(_called, backend, k, agent) for k, agent in enumerate(agents)]
         loop = Consensus(backend, guarded, start, weights, float(beta), float(rho))
-        while not loop.finished(int(settings.number("iterations")), settings.number("tolerance")):
+        while not is_finished(loop.history, iterations or 100, tolerance):
             loop.step()
     return loop.estimate, loop.history
 

@@ -8,9 +8,13 @@ from mpf_gpu.core import Array, ConeBeam, Grid, InputError, Pose
 from mpf_gpu.core.checks import of_type
 from mpf_gpu.core.cone_beam import check_source_is_outside
 from mpf_gpu.core.options import Settings
-from mpf_gpu.fusion.pixel_weights import distortion_weights, pose_weights, weighted_sum
-from mpf_gpu.fusion.scan_grid import ScanGrid, grid_around
-from mpf_gpu.methods.mpf import weight_settings
+from mpf_gpu.fusion.pixel_weights import (
+    default_weight_settings,
+    metal_weights,
+    pose_weights,
+    weighted_sum,
+)
+from mpf_gpu.fusion.scan_grid import ScanGrid, scan_grids_around
 from mpf_gpu.operators.arrays import to_device
 from mpf_gpu.operators.derotation import derotated_geometry
 from mpf_gpu.segmentation.levels import matrix_attenuation
@@ -92,13 +96,9 @@ def _weights(
     matrix_mu = matrix_attenuation(backend, volume, grid.voxel_mm)
     if matrix_mu <= 0:
         raise InputError("The volume shows no material: none of its values is above zero.")
-    settings = weight_settings(backend, settings, volume, matrix_mu)
-    scan_grids = [ScanGrid(pose, grid, grid_around(pose, grid)) for pose in poses]
-    metal, solid = (volume > settings.number(name) for name in ("tau_metal", "tau_object"))
-    alpha = settings.number("alpha")
-    weights = distortion_weights(
-        backend, metal, solid, geometries, scan_grids, alpha, settings.epsilon
-    )
+    used = settings.override(default_weight_settings(backend, volume, matrix_mu))
+    scan_grids = scan_grids_around(poses, grid)
+    weights = metal_weights(backend, volume, geometries, scan_grids, used)
     return pose_weights(backend, geometries, scan_grids, weights * held)
 
 

@@ -8,14 +8,16 @@ import json
 import os
 import uuid
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
+from mpf_gpu.backends.selection import place_like
 from mpf_gpu.core import Array, DeviceError, InputError
 from mpf_gpu.runtime.fingerprint import Fingerprint, differences
 
@@ -25,16 +27,26 @@ _WHOLE, _PARTIAL = "checkpoint-*.npz", "checkpoint-*.partial"
 _AFRESH = "To start afresh, leave out --resume."
 
 Record = dict[str, Any]
-Arrays = Iterable[tuple[str, Array]]
-"""Host arrays by name, made one at a time."""
+State = Iterable[tuple[str, Any]]
+"""Arrays and plain values by name, made one at a time."""
+RESERVED = ("format", "fingerprint", "method", "setup", "history", "finished", "arrays")
+"""The keys of a record that are not a solver's."""
 
 
 @dataclass(frozen=True)
 class Saved:
-    """A checkpoint. `read` gives a new host array for each of `record["arrays"]`."""
+    """A checkpoint. `read` gives a new NumPy array for each of `record["arrays"]`."""
 
     record: Record
     read: Callable[[str], Array]
+
+    def names(self) -> list[str]:
+        """Return the names in the solver's state."""
+        return [name for name in self.record if name not in RESERVED] + list(self.record["arrays"])
+
+    def value(self, name: str) -> Any:
+        """Return a copy of one value of the solver's state."""
+        return self.read(name) if name in self.record["arrays"] else deepcopy(self.record[name])
 
 
 class Store(Protocol):
@@ -43,7 +55,7 @@ class Store(Protocol):
     def load(self, solve: int) -> Saved | None:
         """The checkpoint to go on from, if there is one."""
 
-    def save(self, solve: int, record: Record, arrays: Arrays) -> None:
+    def save(self, solve: int, record: Record, state: State) -> None:
         """Replace the checkpoint. If that fails, the last one stays."""
 
 
@@ -56,8 +68,9 @@ class MemoryStore:
     def load(self, solve: int) -> Saved | None:
         return self._saved.get(solve)
 
-    def save(self, solve: int, record: Record, arrays: Arrays) -> None:
-        kept = {name: array.copy() for name, array in arrays}
+    def save(self, solve: int, record: Record, state: State) -> None:
+        record = dict(record)
+        kept = {name: array.copy() for name, array in _arrays_of(state, record)}
         record = json.loads(json.dumps(record)) | {"arrays": list(kept)}
         self._saved = {solve: Saved(record, lambda name: kept[name].copy())}
 
@@ -67,8 +80,9 @@ class FolderStore:
     replaces them all.
     """
 
-    def __init__(self, folder: Path, fingerprint: Fingerprint, resume: bool) -> None:
-        self._folder, self._fingerprint = folder, fingerprint
+    def __init__(self, folder: Path, fingerprint: Fingerprint, method: str, resume: bool) -> None:
+        self._folder = folder
+        self._header = {"format": FORMAT, "fingerprint": fingerprint, "method": method}
         found = checkpoints_in(folder) if resume else []
         self._records = {path: _checked_record(path, fingerprint) for path in found}
 
@@ -78,14 +92,13 @@ class FolderStore:
             return None
         return Saved(self._records[path], lambda name: _read_array(path, name))
 
-    def save(self, solve: int, record: Record, arrays: Arrays) -> None:
+    def save(self, solve: int, record: Record, state: State) -> None:
         path = self._path(solve)
         partial = path.with_suffix(f".{uuid.uuid4().hex[:8]}.partial")
-        record = {"format": FORMAT, "fingerprint": self._fingerprint, **record}
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             _remove(self._folder.glob(_PARTIAL))
-            written = _write(partial, record, arrays)
+            written = _write(partial, self._header | record, state)
             _remove(set(checkpoints_in(self._folder)) - {path, *self._records})
             partial.replace(path)
             self._records[path] = written
@@ -108,6 +121,15 @@ def checkpoints_in(folder: Path) -> list[Path]:
     return sorted(folder.glob(_WHOLE))
 
 
+def methods_in(folder: Path) -> list[str | None]:
+    """Return the method that each checkpoint records, if any. `FolderStore` reports damage."""
+    methods = []
+    for path in checkpoints_in(folder):
+        with suppress(Exception), zipfile.ZipFile(path) as archive:
+            methods.append(json.loads(archive.read(_RECORD)).get("method"))
+    return methods
+
+
 def clear(folder: Path) -> None:
     """Remove the checkpoints, and the folder if it holds nothing else."""
     with suppress(OSError):
@@ -120,11 +142,22 @@ def _remove(paths: Iterable[Path]) -> None:
         path.unlink(missing_ok=True)
 
 
-def _write(path: Path, record: Record, arrays: Arrays) -> Record:
+def _arrays_of(state: State, record: Record) -> Iterator[tuple[str, Array]]:
+    """Yield the arrays of `state` in NumPy, and add its plain values to `record`."""
+    for name, value in state:
+        if name in RESERVED:
+            raise ValueError(f"A solver's state cannot hold {name!r}: checkpoints use that name.")
+        if hasattr(value, "dtype"):
+            yield name, np.asarray(place_like(value, np.empty(0)))
+        else:
+            record[name] = value
+
+
+def _write(path: Path, record: Record, state: State) -> Record:
     names = []
     with path.open("xb") as file:
         with zipfile.ZipFile(file, "w") as archive:
-            for name, array in arrays:
+            for name, array in _arrays_of(state, record):
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, array, allow_pickle=False)
                 names.append(name)

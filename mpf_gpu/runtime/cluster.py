@@ -1,16 +1,16 @@
-"""A crew of Dask workers. Each scan's agent stays on one, and the denoiser's slabs go to all."""
+"""The executor on Dask workers. Each object stays on one, and the denoiser's slabs go to all."""
 
 import itertools
 import math
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import mpf_gpu
 from mpf_gpu.backends import Backend
@@ -19,7 +19,7 @@ from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.backends.slabs import Denoised, bm4d_in_slabs
 from mpf_gpu.core import Array, DeviceError, InputError
 from mpf_gpu.runtime import worker
-from mpf_gpu.runtime.local import Crew, StatefulAgent, WorkerLostError
+from mpf_gpu.runtime.local import LocalExecutor, T, WorkerLostError
 
 PATIENCE_S = 300.0
 """How long to wait while the cluster has no worker at all."""
@@ -60,57 +60,57 @@ def _check_client(client: object) -> None:
         raise InputError("The Dask client is closed. Connect a new one.")
 
 
-class Cluster(Crew):
+class DaskExecutor(LocalExecutor):
     """The workers of `client`, each on the `device` that it finds. `backend` holds host arrays."""
 
     may_lose_workers = True
 
-    def __init__(self, backend: Backend, client: Any, device: str, needs: worker.Needs) -> None:
+    def __init__(self, backend: Backend, client: Any, device: str, object_bytes: float) -> None:
         super().__init__(backend)
         _check_client(client)
         self.denoising = _SpreadDenoiser(self)
-        self._client, self._device, self._needs = client, device, needs
-        self._shift: _Shift | None = None
+        self._client, self._device, self._object_bytes = client, device, object_bytes
+        self._session: _Session | None = None
         self._losses = 0
         self._check_workers()
 
     def _check_workers(self) -> None:
         """Before the long work, see that there are workers, and that each can do its part."""
-        shift = self.shift
+        session = self.session
         try:
             with suppress(WorkerLostError):
-                for address in shift.addresses:
-                    shift.result(shift.submit(address, worker.check, mpf_gpu.__version__))
+                for address in session.addresses:
+                    session.result(session.submit(address, worker.check, mpf_gpu.__version__))
         finally:
-            self.dismiss()
+            self.release()
 
     @property
-    def shift(self) -> "_Shift":
+    def session(self) -> "_Session":
         """The workers at hand when this attempt at a solve began."""
-        if self._shift is None:
-            self._shift = _Shift(self._client, self._device, self._needs)
-        return self._shift
+        if self._session is None:
+            self._session = _Session(self._client, self._device, self._object_bytes)
+        return self._session
 
-    def hire(self, make: Callable[..., StatefulAgent], *arguments: Any) -> StatefulAgent:
-        shift = self.shift
-        address, name = next(shift.turns), _key("agent")
-        made = shift.submit(address, worker.hire, name, make, *arguments)
-        return _RemoteAgent(shift, address, name, made)
+    def create(self, make: Callable[..., T], *arguments: Any) -> T:
+        session = self.session
+        address, key = next(session.turns), _key("object")
+        made = session.submit(address, worker.create, key, make, *arguments)
+        return cast(T, _Proxy(session, address, key, made))
 
-    def each(self, call: Callable[..., Any], *arguments: Iterable[Any]) -> Iterable[Any]:
-        """The threads only wait for the workers, so each call has its own."""
+    def map(self, function: Callable[..., T], *arguments: Iterable[Any]) -> Iterator[T]:
+        # The threads only wait for the workers, so each call has its own.
         calls = list(zip(*arguments, strict=True))
         pool = ThreadPoolExecutor(len(calls))
         try:
-            yield from pool.map(lambda given: call(*given), calls)
+            yield from pool.map(lambda given: function(*given), calls)
         finally:
             pool.shutdown(wait=False)
 
-    def dismiss(self) -> None:
-        shift, self._shift = self._shift, None
-        if shift is not None:
-            shift.end()
-            self._losses += shift.lost
+    def release(self) -> None:
+        session, self._session = self._session, None
+        if session is not None:
+            session.end()
+            self._losses += session.lost
         if self._losses > _MOST_LOSSES:
             raise DeviceError(
                 f"Dask workers were lost {self._losses} times. Look in their logs: a worker that "
@@ -118,10 +118,10 @@ class Cluster(Crew):
             )
 
 
-class _Shift:
+class _Session:
     """Tasks pinned to workers. Once one of those is lost, every wait ends in `WorkerLostError`."""
 
-    def __init__(self, client: Any, device: str, needs: worker.Needs) -> None:
+    def __init__(self, client: Any, device: str, object_bytes: float) -> None:
         self._client, self._ended, self.lost = client, threading.Event(), False
         began = time.monotonic()
         while not (addresses := self._alive()):
@@ -132,21 +132,23 @@ class _Shift:
                 )
             time.sleep(_POLL_S / 5)
         self.addresses, self.turns = sorted(addresses), itertools.cycle(sorted(addresses))
-        self._posts = {at: worker.Post(_key("post"), at, device, needs) for at in addresses}
+        self._handles = {
+            at: worker.WorkerHandle(_key("handle"), at, device, object_bytes) for at in addresses
+        }
         self._held: dict[str, Any] = {}
         self._lock = threading.Lock()
 
     def submit(self, address: str, task: Callable[..., Any], *arguments: Any) -> Any:
-        """Start `task(post, *arguments)` on that worker."""
+        """Start `task(handle, *arguments)` on that worker."""
         with self._watching():
             with self._lock:
                 if address not in self._held:
-                    post = self._posts[address]
-                    self._held[address] = self._send(address, post.key, post)
+                    handle = self._handles[address]
+                    self._held[address] = self._send(address, handle.key, handle)
             # Were the arguments a part of the task, the scheduler would keep them for good.
-            parcel = self._send(address, _key("parcel"), worker.Parcel(task, arguments))
+            wrapped = self._send(address, _key("task"), worker.Task(task, arguments))
             return self._client.submit(
-                worker.run, self._held[address], parcel, workers=[address], pure=False
+                worker.run, self._held[address], wrapped, workers=[address], pure=False
             )
 
     def result(self, future: Any) -> Any:
@@ -160,14 +162,14 @@ class _Shift:
             raise CancelledError
 
     def end(self) -> None:
-        """Stop waiting, and have the workers that are left free their agents."""
+        """Stop waiting, and have the workers that are left free their objects."""
         self._ended.set()
         with suppress(Exception), self._lock:  # The scheduler may be what has failed.
             from distributed import fire_and_forget
 
             for address in self._alive().intersection(self._held):
-                parcel = worker.Parcel(worker.leave, ())
-                leaving = partial(worker.run, self._posts[address], parcel)
+                wrapped = worker.Task(worker.release, ())
+                leaving = partial(worker.run, self._handles[address], wrapped)
                 fire_and_forget(self._client.submit(leaving, workers=[address], pure=False))
             self._held.clear()
 
@@ -211,33 +213,37 @@ def _key(kind: str) -> str:
 
 
 @dataclass
-class _RemoteAgent:
-    shift: _Shift
-    address: str
-    name: str
-    made: Any
+class _Proxy:
+    """Stands for an object on a worker, and forwards the calls of its public methods."""
 
-    def __call__(self, volume: Array) -> Array:
-        return self._ask(worker.call, volume)
+    _session: _Session
+    _address: str
+    _key: str
+    _made: Any
 
-    def state(self) -> dict[str, Array]:
-        return dict(self._ask(worker.state))
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return partial(self._call, name)
 
-    def restore(self, state: Mapping[str, Array]) -> None:
-        self._ask(worker.restore, state)
+    def __call__(self, *arguments: Any) -> Any:
+        return self._call("__call__", *arguments)
 
-    def _ask(self, task: Callable[..., Any], *arguments: Any) -> Any:
-        if self.made is not None:
-            self.made = self.shift.result(self.made)
-        return self.shift.result(self.shift.submit(self.address, task, self.name, *arguments))
+    def _call(self, name: str, *arguments: Any) -> Any:
+        session = self._session
+        if self._made is not None:
+            self._made = session.result(self._made)
+        return session.result(
+            session.submit(self._address, worker.call, self._key, name, *arguments)
+        )
 
 
 class _SpreadDenoiser(CpuBackend):
     """Gives each worker one slab. The matches come back, so that no worker keeps any state."""
 
-    def __init__(self, cluster: Cluster) -> None:
+    def __init__(self, executor: DaskExecutor) -> None:
         super().__init__()
-        self._cluster = cluster
+        self._executor = executor
 
     def bm4d(
         self,
@@ -247,12 +253,14 @@ class _SpreadDenoiser(CpuBackend):
         matches: Array | None = None,
         keep_matches: bool = False,
     ) -> Denoised:
-        shift = self._cluster.shift
-        planes = TILE * math.ceil(len(volume) / (TILE * len(shift.addresses)))
+        session = self._executor.session
+        planes = TILE * math.ceil(len(volume) / (TILE * len(session.addresses)))
 
         def denoise_each(slabs: Iterable[Any]) -> Iterable[Denoised]:
             # From the last worker backwards, since the first ones have the scans.
-            pairs = zip(slabs, reversed(shift.addresses), strict=False)
-            return map(shift.result, [shift.submit(at, worker.denoise, slab) for slab, at in pairs])
+            pairs = zip(slabs, reversed(session.addresses), strict=False)
+            return map(
+                session.result, [session.submit(at, worker.denoise, slab) for slab, at in pairs]
+            )
 
         return bm4d_in_slabs(denoise_each, planes, (volume, sigma, search, matches, keep_matches))

@@ -10,7 +10,7 @@ import numpy as np
 from mpf_gpu.backends.chunks import even_slices
 from mpf_gpu.backends.selection import place_like
 from mpf_gpu.core import Array, Grid, Scan
-from mpf_gpu.core.options import Settings
+from mpf_gpu.core.options import Options
 
 Fingerprint = dict[str, str]
 """A digest for each thing that was given, by its name in words. What was left out has none, so
@@ -19,12 +19,11 @@ that a setting that a later release adds changes no fingerprint."""
 _PIECE_ELEMENTS = 1 << 20
 
 
-def fingerprint(
-    scans: Sequence[Scan], grid: Grid | None, settings: Settings, remove_rings: bool
-) -> Fingerprint:
-    """Of all that decides the result. Names, the device and the memory do not."""
-    given: dict[str, object] = {f"the setting {k}": v for k, v in settings.plain().items()}
-    given |= {"the grid": grid and asdict(grid), "the setting remove_rings": remove_rings}
+def fingerprint(scans: Sequence[Scan], grid: Grid | None, options: Options) -> Fingerprint:
+    """Digest all that decides the result. Names, the device and the memory do not."""
+    settings = options.settings.plain() | vars(options.corrections)
+    given: dict[str, object] = {f"the setting {name}": value for name, value in settings.items()}
+    given["the grid"] = grid and asdict(grid)
     for k, scan in enumerate(scans, start=1):
         geometry = {name: value for name, value in vars(scan.geometry).items() if value is not None}
         pose = scan.pose and [scan.pose.rotation, scan.pose.translation_mm]

@@ -1,5 +1,6 @@
 """Before any long work: what a run needs, whether it fits, and if not, what would."""
 
+import math
 import shutil
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -7,15 +8,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+from mpf_gpu.backends.bm4d import TILE
 from mpf_gpu.backends.cpu import CpuBackend, memory
-from mpf_gpu.core import ConeBeam, Grid, InputError
+from mpf_gpu.core import ConeBeam, Grid, InputError, warn
 from mpf_gpu.core.cone_beam import bin_geometry, pixel_at_axis_mm
 from mpf_gpu.core.grid import coarsen
 from mpf_gpu.core.options import Settings
 from mpf_gpu.core.resources import Resources, existing, size_text
-from mpf_gpu.methods import consensus_cost
+from mpf_gpu.methods.cost import Cost, Sizes
+from mpf_gpu.methods.protocol import Method
 from mpf_gpu.runtime.checkpoints import checkpoints_in
-from mpf_gpu.runtime.sizes import Extent, Sizes, sizes_of
+from mpf_gpu.runtime.sizes import Extent, sizes_of
 
 # A card cannot spill once the run is under way, and its pool and its textures take some more.
 _GPU_MARGIN = 1.3
@@ -24,6 +27,10 @@ _WATCHED_SHARE = 0.5
 _MOST_COARSENING = 64
 # What cannot be spilled, and slack for the pages that come in before any are handed back.
 _LEAST_ROOM = 180e6
+# Beyond a process that has just started: the libraries that come later, and the coarse grids.
+_FIXED_BYTES = 55e6
+# The pace of the stages around the solve, on one core.
+_BYTES_A_SECOND = 50e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +49,7 @@ class Plan:
     geometries: Sequence[ConeBeam]
     extents: Sequence[Extent | None]
     grid: Grid | None
+    method: Method
     settings: Settings
     resources: Resources
     held: int
@@ -55,6 +63,11 @@ class Plan:
         """Those of the run's arrays."""
         return sizes_of(self.geometries, self.grid, self.extents)
 
+    @cached_property
+    def cost(self) -> Cost:
+        """What the method needs."""
+        return self.method.cost(self.sizes, self.settings)
+
     @property
     def budget(self) -> int:
         """The most that the process may hold: as asked, but no more than there is."""
@@ -63,7 +76,7 @@ class Plan:
     @property
     def gpu_bytes(self) -> float:
         """What a card needs to hold the whole run."""
-        working = consensus_cost.working_bytes(self.sizes, self.settings.method)
+        working = self.sizes.derotated + self.cost.working_bytes
         return _GPU_MARGIN * (working + sum(self.sizes.projections))
 
     @property
@@ -76,18 +89,19 @@ class Plan:
     @property
     def host_bytes(self) -> float:
         """The process's peak, if nothing is spilled."""
-        sizes, method = self.sizes, self.settings.method
+        sizes, cost = self.sizes, self.cost
         if self.gpu_free is not None and not self.streamed:
-            working = (len(sizes.own) + 2) * sizes.result
+            working = (len(sizes.views) + 2) * sizes.result
         else:
-            working = consensus_cost.working_bytes(sizes, method, self.resources.client is None)
-        return (
-            self.held + consensus_cost.FIXED_BYTES + self.unread * sum(sizes.projections) + working
-        )
+            alone = self.resources.client is None
+            working = sizes.derotated + (cost.working_bytes if alone else cost.client_bytes)
+        return self.held + _FIXED_BYTES + self.unread * sum(sizes.projections) + working
 
     @property
     def peak_bytes(self) -> float:
         """The process's peak under the budget."""
+        if not self.resources.may_spill:
+            return self.host_bytes
         return min(self.host_bytes, memory.spilling_begins(self.budget))
 
     @property
@@ -101,13 +115,14 @@ class Plan:
     def output_bytes(self) -> float:
         """A checkpoint beside the one that it replaces; or later, the result beside the last."""
         sizes, at_once = self.sizes, min((self.settings.iterations or 3) - 1, 2)
-        checkpoints = at_once * consensus_cost.checkpoint_bytes(sizes, self.settings.method)
+        checkpoints = at_once * self.cost.checkpoint_bytes
         return sizes.common + max(checkpoints, 2 * sizes.result)
 
     @property
     def seconds(self) -> float:
         """Roughly, on this machine's CPU."""
-        return consensus_cost.core_seconds(self.sizes, self.settings) / CpuBackend().threads
+        stages = (sum(self.sizes.projections) + self.sizes.result) / _BYTES_A_SECOND
+        return (stages + self.cost.core_seconds) / CpuBackend().threads
 
     @cached_property
     def spill_folder(self) -> Path:
@@ -125,10 +140,16 @@ class Plan:
 
     def followed(self) -> AbstractContextManager[None]:
         """Refuse what cannot fit, and keep to the budget inside `with`."""
-        if memory.spilled_bytes() is not None:
-            return nullcontext()  # The caller follows a plan that began before the reading.
         if refusal := self.refusal():
             raise InputError(refusal)
+        if not self.resources.may_spill:
+            if self.host_bytes > self.budget:
+                warn(
+                    f"The run may need {size_text(self.host_bytes)} of memory, and "
+                    f"{size_text(self.budget)} is available. Give `memory`, so that the rest is "
+                    "spilled to disk, or bin the scans."
+                )
+            return nullcontext()
         if replace(self, extents=()).is_roomy() and self.is_roomy():
             return nullcontext()
         return memory.within_budget(self.budget, self.spill_folder)
@@ -138,16 +159,19 @@ class Plan:
         return self.host_bytes < _WATCHED_SHARE * self.budget and not self.streamed
 
     def _lack(self) -> str | None:
-        least = self.held + _LEAST_ROOM + consensus_cost.least_bytes(self.sizes)
+        sizes = self.sizes
+        # With less than what one projection reads and writes, the disk would set the pace.
+        least = self.held + _LEAST_ROOM
+        least += max(max(sizes.scan_grids) + max(sizes.cropped), sizes.result)
         if self.budget < least:
             has = "--memory allows" if self.budget == self.resources.memory else "this machine has"
             return (
                 f"The run needs {size_text(least)} of memory even if it spills to disk, with the "
                 f"process's own {size_text(self.held)}, and {has} {size_text(self.budget)}."
             )
-        if self.gpu_free is not None and self.gpu_free < (
-            least := consensus_cost.least_on_gpu(self.sizes)
-        ):
+        # The denoiser's thinnest slab with its halos, coming and going, and its matches.
+        least = 3 * min(3 * TILE * 4 * math.cbrt(sizes.common / 4) ** 2, sizes.common)
+        if self.gpu_free is not None and self.gpu_free < least:
             return (
                 f"The run needs {size_text(least)} on the GPU even in pieces, and it has "
                 f"{size_text(self.gpu_free)} free."

@@ -13,6 +13,7 @@ import numpy as np
 from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.core import Array, ConeBeam, Grid, Scan
 from mpf_gpu.core.cone_beam import centre_px, pixel_at_axis_mm
+from mpf_gpu.methods.cost import Sizes
 from mpf_gpu.operators.binning import bin_projections
 from mpf_gpu.segmentation.hull import air_threshold, coarsening
 
@@ -29,27 +30,6 @@ class Extent:
     shaded: tuple[float, float]
 
 
-@dataclass(frozen=True)
-class Sizes:
-    """In bytes. Each tuple has an entry a scan.
-
-    Attributes:
-        levelled: The copies that turn rolled panels upright.
-        shadows: The projections, cropped to the part's shadow.
-        own: A volume on the scan's own grid.
-        common: One on the grid that the agents share.
-        result: One on the result's grid.
-    """
-
-    views: tuple[int, ...]
-    projections: tuple[float, ...]
-    levelled: float
-    shadows: tuple[float, ...]
-    own: tuple[float, ...]
-    common: float
-    result: float
-
-
 def sizes_of(
     geometries: Sequence[ConeBeam], grid: Grid | None, extents: Sequence[Extent | None] = ()
 ) -> Sizes:
@@ -58,17 +38,17 @@ def sizes_of(
     pairs = zip(geometries, extents or [None] * len(geometries), strict=True)
     boxes_mm3, shares = zip(*(_with_margins(*pair) for pair in pairs), strict=True)
     projections = tuple(4.0 * math.prod(geometry.projections_shape) for geometry in geometries)
-    own = tuple(4 * box / voxel_mm**3 for box in boxes_mm3)
+    volumes = tuple(4 * box / voxel_mm**3 for box in boxes_mm3)
     # A roll that is still to be found may or may not be one that matters.
     rolled = [0.5 if g.roll_deg is None else bool(g.roll_deg) for g in geometries]
     return Sizes(
         views=tuple(len(geometry.angles_deg) for geometry in geometries),
         projections=projections,
-        levelled=sum(size * share for size, share in zip(projections, rolled, strict=True)),
-        shadows=tuple(size * share for size, share in zip(projections, shares, strict=True)),
-        own=own,
-        common=own[0],
-        result=4.0 * grid.size if grid else own[0],
+        derotated=sum(size * share for size, share in zip(projections, rolled, strict=True)),
+        cropped=tuple(size * share for size, share in zip(projections, shares, strict=True)),
+        scan_grids=volumes,
+        common=volumes[0],
+        result=4.0 * grid.size if grid else volumes[0],
     )
 
 

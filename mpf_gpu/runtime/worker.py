@@ -1,8 +1,10 @@
 """What runs on a Dask worker. Arrays come and go on the host."""
 
+import operator
 import threading
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,115 +14,103 @@ from mpf_gpu.backends import Backend, select_backend
 from mpf_gpu.backends.slabs import Denoised, Slab, denoise_slab
 from mpf_gpu.backends.streamed import fit_backend
 from mpf_gpu.core import Array, DeviceError
-from mpf_gpu.fusion.data_term import DataTerm
-from mpf_gpu.fusion.scan_grid import ScanGrid
-from mpf_gpu.runtime.local import StatefulAgent, WorkerLostError
+from mpf_gpu.core.arrays import is_on_gpu
+from mpf_gpu.runtime.local import WorkerLostError
 
 
 @dataclass(frozen=True)
-class Needs:
-    """The bytes that an agent keeps between calls, and those that a call adds."""
-
-    kept: float
-    working: float
-
-
-@dataclass(frozen=True)
-class Post:
+class WorkerHandle:
     """A client's place on a worker. Dask holds it for as long as that client is there."""
 
     key: str
     address: str
     device: str
-    needs: Needs
+    object_bytes: float
 
 
 @dataclass(frozen=True)
-class Parcel:
-    """A task and its arguments, wrapped so that Dask does not look inside."""
+class Task:
+    """A function and its arguments, wrapped so that Dask does not look inside."""
 
-    task: Callable[..., Any]
+    function: Callable[..., Any]
     arguments: tuple[Any, ...]
 
 
-# Agents change as they work, so Dask, which may copy, spill or remake a result, never sees them.
-_staff: dict[Post, dict[str, tuple[Backend, StatefulAgent]]] = {}
+# Objects change as they work, so Dask, which may copy, spill or remake a result, never sees them.
+_objects: dict[WorkerHandle, dict[str, tuple[Backend, object]]] = {}
 # A kernel takes all the cores or the whole card, so two at once would only double the memory.
 _one_at_a_time = threading.Lock()
 
 
-def run(post: Post, parcel: Parcel) -> Any:
+def run(handle: WorkerHandle, task: Task) -> Any:
     """The one function that Dask calls."""
     with _one_at_a_time:
-        return parcel.task(post, *parcel.arguments)
+        return task.function(handle, *task.arguments)
 
 
-def check(post: Post, version: str) -> None:
+def check(handle: WorkerHandle, version: str) -> None:
     """Refuse a worker of another release or without the device. Free what dead clients left."""
     from distributed import get_worker
 
     if version != mpf_gpu.__version__:
         raise DeviceError(
-            f"The Dask worker at {post.address} has mpf-gpu {mpf_gpu.__version__}, and this "
+            f"The Dask worker at {handle.address} has mpf-gpu {mpf_gpu.__version__}, and this "
             f"process has {version}. Install the same release everywhere."
         )
-    select_backend(post.device)
-    for other in list(_staff):
-        if other.address == post.address and other.key not in get_worker().data:
-            leave(other)
+    select_backend(handle.device)
+    for other in list(_objects):
+        if other.address == handle.address and other.key not in get_worker().data:
+            release(other)
 
 
-def hire(post: Post, name: str, make: Callable[..., StatefulAgent], *arguments: Any) -> None:
-    """Make an agent, and keep it."""
-    backend = fit_backend(select_backend(post.device), post.needs.kept + post.needs.working)
+def create(handle: WorkerHandle, key: str, make: Callable[..., object], *arguments: Any) -> None:
+    """Make an object, and keep it under `key`."""
+    backend = fit_backend(select_backend(handle.device), handle.object_bytes)
     with backend.active():
-        agent = make(backend, *(_placed(backend, value) for value in arguments))
-    _staff.setdefault(post, {})[name] = backend, agent
+        made = make(backend, *_map_arrays(partial(_to_device, backend), arguments))
+    _objects.setdefault(handle, {})[key] = backend, made
 
 
-def call(post: Post, name: str, volume: Array) -> Array:
-    """What an agent makes of a volume."""
-    backend, agent = _agent(post, name)
+def call(handle: WorkerHandle, key: str, name: str, *arguments: Any) -> Any:
+    """Call the method `name` of the object under `key`."""
+    if key not in _objects.get(handle, {}):
+        raise WorkerLostError(f"The Dask worker at {handle.address} was restarted.")
+    backend, target = _objects[handle][key]
     with backend.active():
-        return backend.to_host(agent(backend.asarray(volume)))
+        result = getattr(target, name)(*_map_arrays(partial(_to_device, backend), arguments))
+        return _map_arrays(lambda a: backend.to_host(a) if is_on_gpu(a) else a, result)
 
 
-def state(post: Post, name: str) -> dict[str, Array]:
-    """An agent's state."""
-    backend, agent = _agent(post, name)
-    with backend.active():
-        return agent.state()
-
-
-def restore(post: Post, name: str, arrays: Mapping[str, Array]) -> None:
-    """Put an agent's state back."""
-    backend, agent = _agent(post, name)
-    with backend.active():
-        agent.restore(arrays)
-
-
-def denoise(post: Post, slab: Slab) -> Denoised:
+def denoise(handle: WorkerHandle, slab: Slab) -> Denoised:
     """BM4D of one slab."""
-    backend = fit_backend(select_backend(post.device), 4 * slab[0].nbytes)
+    backend = fit_backend(select_backend(handle.device), 4 * slab[0].nbytes)
     with backend.active():
         return denoise_slab(backend, slab)
 
 
-def leave(post: Post) -> None:
-    """Free a client's agents."""
-    _staff.pop(post, None)
+def release(handle: WorkerHandle) -> None:
+    """Free a client's objects."""
+    _objects.pop(handle, None)
 
 
-def _agent(post: Post, name: str) -> tuple[Backend, StatefulAgent]:
-    if name not in _staff.get(post, {}):
-        raise WorkerLostError(f"The Dask worker at {post.address} was restarted.")
-    return _staff[post][name]
+def _to_device(backend: Backend, array: Array) -> Array:
+    if array.dtype == bool:
+        return backend.xp.asarray(array)
+    return backend.asarray(array) if array.dtype == np.float32 else array
 
 
-def _placed(backend: Backend, value: Any) -> Any:
-    if isinstance(value, DataTerm | ScanGrid):
-        parts = {part.name: _placed(backend, getattr(value, part.name)) for part in fields(value)}
-        return replace(value, **parts)
-    if not isinstance(value, np.ndarray):
-        return value
-    return backend.xp.asarray(value) if value.dtype == bool else backend.asarray(value)
+def _map_arrays(move: Callable[[Array], Array], value: Any) -> Any:
+    """Apply `move` to each array in nested dataclasses, dicts, lists and tuples."""
+    if isinstance(value, np.ndarray) or is_on_gpu(value):
+        return move(value)
+    if isinstance(value, dict):
+        return {name: _map_arrays(move, item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = [_map_arrays(move, item) for item in value]
+        same = all(map(operator.is_, items, value))
+        return value if same else getattr(value, "_make", type(value))(items)
+    if is_dataclass(value) and not isinstance(value, type):
+        old = {field.name: getattr(value, field.name) for field in fields(value) if field.init}
+        moved = {k: new for k, new in _map_arrays(move, old).items() if new is not old[k]}
+        return replace(value, **moved) if moved else value
+    return value

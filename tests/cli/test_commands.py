@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import mpf_gpu as mpf
-from mpf_gpu.core.options import METHODS
+from mpf_gpu.methods.table import METHODS
 
 
 def test_the_version_is_the_projects(run):

@@ -105,7 +105,7 @@ def test_what_the_reader_says_reaches_the_terminal_the_record_and_the_report(run
 
 
 def test_running_out_of_memory_is_a_message(run, job, monkeypatch):
-    monkeypatch.setattr(fuse, "reconstruct", lambda *_, **__: np.empty(2**60, np.uint8))
+    monkeypatch.setattr(fuse, "run", lambda *_, **__: np.empty(2**60, np.uint8))
     refused = run("fuse", job, "-o", "out")
     assert refused.code == 2
     assert "--bin" in refused.err

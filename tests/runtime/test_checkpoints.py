@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import mpf_gpu as mpf
-from mpf_gpu.core.options import Settings
+from mpf_gpu.core.options import Options, Settings
 from mpf_gpu.runtime import loop
 from mpf_gpu.runtime.checkpoints import FolderStore
 from mpf_gpu.runtime.fingerprint import digest, fingerprint
@@ -148,8 +148,8 @@ def test_without_resume_an_old_checkpoint_is_replaced_and_never_used(scans, fold
 def test_any_damage_is_refused_or_harmless(scans, folder):
     path = folder / "checkpoint-1.npz"
     good, rng = path.read_bytes(), np.random.default_rng(0)
-    given = fingerprint(scans, None, Settings("pixel-mpf", 6), True)
-    right = FolderStore(folder, given, True).load(1)
+    given = fingerprint(scans, None, Options(Settings("pixel-mpf", 6)))
+    right = FolderStore(folder, given, "pixel-mpf", True).load(1)
     arrays = {name: right.read(name) for name in right.record["arrays"]}
     places = [*rng.integers(len(good), size=20), *rng.integers(-1200, 200, size=60)]
     flipped = [good[:at] + bytes([good[at] ^ 0x10]) + good[at:][1:] for at in places]
@@ -157,7 +157,7 @@ def test_any_damage_is_refused_or_harmless(scans, folder):
     for data in [b"", good[:100], good[:-1], good[: len(good) // 2], *flipped]:
         path.write_bytes(data)
         try:
-            saved = FolderStore(folder, given, True).load(1)
+            saved = FolderStore(folder, given, "pixel-mpf", True).load(1)
         except mpf.InputError as error:
             refused += f"{path} is damaged" in str(error)
         else:

@@ -47,25 +47,25 @@ def local(scans):
 def test_each_scan_stays_on_its_worker_and_the_volume_is_the_local_one(
     client, scans, local, monkeypatch
 ):
-    sent, submit = [], cluster._Shift.submit
+    sent, submit = [], cluster._Session.submit
 
-    def noting(shift, address, task, *arguments):
+    def noting(session, address, task, *arguments):
         sent.append((task, address, arguments))
-        return submit(shift, address, task, *arguments)
+        return submit(session, address, task, *arguments)
 
-    monkeypatch.setattr(cluster._Shift, "submit", noting)
+    monkeypatch.setattr(cluster._Session, "submit", noting)
     result = mpf.reconstruct(scans, **RUN, client=client)
     np.testing.assert_array_equal(result.volume, local.volume)
     assert result.warnings == local.warnings
-    homes = {given[0]: address for task, address, given in sent if task is worker.hire}
+    homes = {given[0]: address for task, address, given in sent if task is worker.create}
     assert len(set(homes.values())) == len(homes) == 2
     calls = [(address, *given) for task, address, given in sent if task is worker.call]
-    assert len(calls) == 10
-    assert all(homes[name] == address for address, name, _ in calls)
+    assert sum(call[2] == "__call__" for call in calls) == 10
+    assert all(homes[name] == address for address, name, *_ in calls)
     assert {address for task, address, _ in sent if task is worker.denoise} == set(homes.values())
 
     def agents_held():
-        return sum(map(len, worker._staff.values()))
+        return sum(map(len, worker._objects.values()))
 
     for _ in range(200):
         if not any(client.run(agents_held).values()):
@@ -94,12 +94,13 @@ def test_a_worker_killed_between_calls_costs_one_iteration_and_no_bits(
 def test_one_killed_in_a_call_costs_no_more_and_its_checkpoint_resumes_locally(
     client, scans, local, tmp_path, every_iteration, monkeypatch
 ):
-    steps, pids, submit = [], client.run(os.getpid), cluster._Shift.submit
+    steps, pids, submit = [], client.run(os.getpid), cluster._Session.submit
     lives = [1]
 
-    def killing(shift, address, task, *arguments):
-        future = submit(shift, address, task, *arguments)
-        if task is worker.call and steps[-1] == 2 and address == min(pids) and lives:
+    def killing(session, address, task, *arguments):
+        future = submit(session, address, task, *arguments)
+        is_step = task is worker.call and arguments[1] == "__call__"
+        if is_step and steps[-1] == 2 and address == min(pids) and lives:
             lives.clear()
             os.kill(pids[address], signal.SIGKILL)
         return future
@@ -110,7 +111,7 @@ def test_one_killed_in_a_call_costs_no_more_and_its_checkpoint_resumes_locally(
             if done == 4:
                 raise KeyboardInterrupt
 
-    monkeypatch.setattr(cluster._Shift, "submit", killing)
+    monkeypatch.setattr(cluster._Session, "submit", killing)
     with pytest.warns(mpf.DataWarning, match="was lost"), pytest.raises(KeyboardInterrupt):
         mpf.reconstruct(scans, **RUN, client=client, checkpoints=tmp_path, progress=progress)
     assert steps[:3] + steps[-3:] == [0, 1, 2, 2, 3, 4]

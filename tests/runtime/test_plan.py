@@ -12,7 +12,7 @@ from mpf_gpu.backends import select_backend
 from mpf_gpu.backends.cpu import memory
 from mpf_gpu.core import resources
 from mpf_gpu.core.grid import coarsen
-from mpf_gpu.core.options import Settings
+from mpf_gpu.core.options import Options
 from mpf_gpu.core.resources import Resources
 from mpf_gpu.io import JobInfo, describe
 from mpf_gpu.methods.layout import lay_out
@@ -60,8 +60,8 @@ def test_a_glance_finds_the_size_of_the_work(name, scale):
     scan = sim.simulate_scan(PARTS[name].scaled(scale), geometry, fine=1)
     layout = lay_out(select_backend("cpu"), [scan], [mpf.Pose()], None)
     sizes = sizes_of([geometry], None, [extent_in_memory(scan)])
-    assert sizes.own[0] == pytest.approx(4 * layout.scan_grids[0].grid.size, rel=0.3)
-    assert sizes.own[0] < 0.6 * sizes_of([geometry], None).own[0]
+    assert sizes.scan_grids[0] == pytest.approx(4 * layout.scan_grids[0].grid.size, rel=0.3)
+    assert sizes.scan_grids[0] < 0.6 * sizes_of([geometry], None).scan_grids[0]
 
 
 def test_with_no_images_the_part_is_taken_to_fill_the_field(job, scans):
@@ -77,14 +77,14 @@ def allowed(monkeypatch):
     monkeypatch.setattr(memory, "resident_bytes", lambda: 10**8)
     monkeypatch.setattr(memory, "free_bytes", lambda: 10**10)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10**12))
-    return Resources("1GB")
+    return Options(resources=Resources("1GB"))
 
 
 def test_what_cannot_fit_is_refused_with_a_grid_that_would(job, allowed):
     info, fine = describe(job), mpf.Grid((3000, 3000, 3000), 0.02)
 
     def refusal(grid):
-        return plan_job(replace(info, grid=grid), Settings(), allowed, None).refusal()
+        return plan_job(replace(info, grid=grid), allowed, None).refusal()
 
     advice = re.search(r"--bin 1 with a grid of shape \[(\d+),.*voxel_mm (\S+)", refusal(fine))
     grid = mpf.Grid([int(advice[1])] * 3, float(advice[2]))
@@ -98,7 +98,7 @@ def test_a_scan_that_cannot_fit_is_refused_with_the_bin_that_would(job, allowed)
 
     def refusal(binning):
         info = JobInfo((replace(huge, binning=binning),))
-        return plan_job(info, Settings(), allowed, None).refusal()
+        return plan_job(info, allowed, None).refusal()
 
     binning = int(re.search(r"--bin (\d+) would fit", refusal(1))[1])
     assert refusal(binning) is None

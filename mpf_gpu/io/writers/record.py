@@ -19,7 +19,8 @@ Record = dict[str, Any]
 
 def record_of(result: Result, scans: Sequence[Scan]) -> Record:
     """All of `result` but its arrays, in values that strict JSON can hold."""
-    found = zip(scans, result.geometries, result.poses, result.verdicts, strict=True)
+    details = result.details or [{}] * len(scans)
+    found = zip(scans, result.geometries, result.poses, result.verdicts, details, strict=True)
     record = {
         "format": FORMAT,
         "version": mpf_gpu.__version__,
@@ -35,7 +36,9 @@ def record_of(result: Result, scans: Sequence[Scan]) -> Record:
     return {key: _plain(value) for key, value in record.items()}
 
 
-def _scan(scan: Scan, calibrated: ConeBeam, pose: Pose, verdict: Verdict) -> Record:
+def _scan(
+    scan: Scan, calibrated: ConeBeam, pose: Pose, verdict: Verdict, details: Record
+) -> Record:
     return {
         "name": scan.name,
         **pose_record(pose),
@@ -53,6 +56,7 @@ def _scan(scan: Scan, calibrated: ConeBeam, pose: Pose, verdict: Verdict) -> Rec
         "pixel_mm": calibrated.pixel_mm / scan.binning,
         "bin": scan.binning,
         "views": len(calibrated.angles_deg),
+        "details": details,
     }
 
 

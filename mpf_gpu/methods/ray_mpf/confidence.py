@@ -9,7 +9,7 @@ from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, warn
 from mpf_gpu.core.grid import crop_grid
 from mpf_gpu.fusion.coverage import cell_voxels, coverage
-from mpf_gpu.methods.initial import Problem
+from mpf_gpu.methods.protocol import Problem
 from mpf_gpu.operators.filters import Box, bounding_box, dilate
 from mpf_gpu.segmentation.metal import Metal
 

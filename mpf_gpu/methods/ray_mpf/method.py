@@ -1,117 +1,136 @@
-"""`ray-mpf`: solve for the host alone, from the rays that can be trusted; put the metal back."""
+"""The method `ray-mpf`: solve for the matrix alone, from weighted rays, and put the metal back."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from statistics import fmean
 
-from mpf_gpu.core import Array, note
+from mpf_gpu.core import Array, ConeBeam, note
 from mpf_gpu.core.options import Settings
 from mpf_gpu.fusion.data_term import DataTerm, hessian_diagonal
-from mpf_gpu.fusion.pixel_weights import distortion_weights
-from mpf_gpu.methods.consensus import SEARCH, Fusion
-from mpf_gpu.methods.initial import FirstLook, Problem, averaged, say
-from mpf_gpu.methods.mpf import Outcome, joint
-from mpf_gpu.methods.ray_mpf.confidence import confidence_of, margin_voxels, warn_if_poor
+from mpf_gpu.fusion.pixel_weights import WEIGHT_SETTINGS, WeightSettings
+from mpf_gpu.methods.consensus import (
+    LOOP_SETTINGS,
+    SEARCH,
+    Fusion,
+    LoopSettings,
+    check_denoiser,
+    solve_consensus,
+)
+from mpf_gpu.methods.consensus_cost import consensus_cost
+from mpf_gpu.methods.cost import Cost, Sizes
+from mpf_gpu.methods.initial import (
+    Initial,
+    average,
+    crop_to_part,
+    initial_fdks,
+    make_solution,
+    weights_in_view,
+)
+from mpf_gpu.methods.mpf import fuse_measured
+from mpf_gpu.methods.protocol import Problem, Solution
+from mpf_gpu.methods.ray_mpf.confidence import confidence_of, warn_if_poor
+from mpf_gpu.methods.ray_mpf.first_estimate import first_estimate, metal_settings
 from mpf_gpu.methods.ray_mpf.materials import remove_ringing
-from mpf_gpu.methods.ray_mpf.start import Start, corrections, streak_free_start
+from mpf_gpu.methods.ray_mpf.start import Start, ray_models, streak_free_start
 from mpf_gpu.operators.filters import blur
-from mpf_gpu.segmentation.metal import Metal, find_metal
 
 
-def metal_settings(settings: Settings, look: FirstLook) -> Settings:
-    """The settings, with those that find the metal where none were given."""
-    # Titanium in aluminium is at 2.5, and the densest plastics beside others are at 2.
-    least = max(2.2 * look.matrix_mu, look.matrix_mu + 7 * look.noise)
-    return settings.with_defaults(alpha=20.0, tau_metal=least, tau_object=look.matrix_mu / 2)
+class RayMpf:
+    """A part with no metal is fused as by `mpf`."""
+
+    name, uses = "ray-mpf", LOOP_SETTINGS | WEIGHT_SETTINGS
+
+    def check(self, geometries: Sequence[ConeBeam], settings: Settings) -> None:
+        """Refuse a denoiser that is not installed."""
+        check_denoiser(settings)
+
+    def cost(self, sizes: Sizes, settings: Settings) -> Cost:
+        """Count an agent for each scan, and the three volumes that describe the metal."""
+        return consensus_cost(sizes, settings, at_once=len(sizes.views), extra_volumes=3)
+
+    def solve(self, problem: Problem) -> Solution:
+        """Find the metal, clear its streaks from the start, and fuse the corrected rays."""
+        problem, initial, fdks = initial_fdks(crop_to_part(problem))
+        used = metal_settings(problem.options.settings, initial)
+        if (first := first_estimate(problem, initial, fdks, used)) is None:
+            weights = weights_in_view(problem)
+            mean = average(problem, fdks, weights)
+            del fdks
+            return _fuse_without_metal(problem, initial, mean, weights, used)
+        del fdks
+        fixtures = [
+            None if fdk is None else _fixture_start(problem, initial, fdk)
+            for fdk in initial.fixtures
+        ]
+        initial = replace(initial, fixtures=fixtures)
+        start, weights = streak_free_start(problem, initial, first, used.tau_metal), first.weights
+        del first
+        # The rays' own weights now do most of the choosing, so the loop takes half of α.
+        problem.backend.xp.sqrt(weights, out=weights)
+        weights /= weights.sum(axis=0)
+        settings = replace(problem.options.settings, method=self.name).completed(used)
+        return _fuse_matrix(problem, initial, settings, start, weights)
 
 
-def first_metal(
-    problem: Problem, look: FirstLook, settings: Settings
-) -> tuple[Array, Array, Metal] | None:
-    """The pixel weights, the FDKs averaged with them, and the metal in that, if any."""
-    least = settings.number("tau_metal")
-    if float(look.mean.max()) <= least:
-        return None
-    weights = distortion_weights(
-        problem.backend,
-        look.mean > max(least, 0.1 * float(look.mean.max())),
-        look.mean > settings.number("tau_object"),
-        [scan.geometry for scan in problem.scans],
-        problem.layout.scan_grids,
-        settings.number("alpha"),
-        settings.epsilon,
-        coarse=True,
-    )
-    weights = say(problem, weights)
-    first = averaged(problem, look.volumes, weights)
-    # On a fine grid, the streaks along an insert's flat face are bright, but thin.
-    thickest = (margin_voxels(problem) - 3) ** 3
-    metal = find_metal(problem.backend, first, look.matrix_mu, least, thickest=thickest)
-    return None if metal is None else (weights, first, metal)
+def _fuse_without_metal(
+    problem: Problem, initial: Initial, start: Array, weights: Array, used: WeightSettings
+) -> Solution:
+    settings = replace(problem.options.settings, method="mpf")
+    solution = fuse_measured(problem, initial, settings, start, weights)
+    note(f"No metal was found above {used.tau_metal:.3g} /mm, so the method mpf was used.")
+    recorded = solution.settings | {"metal_levels": [], "tau_metal": used.tau_metal}
+    return replace(solution, confidence=confidence_of(problem, None), settings=recorded)
 
 
-def ray_mpf(problem: Problem, look: FirstLook, given: Settings) -> Outcome:
-    """Also "auto". A part with no metal fuses as `mpf`."""
-    backend, support = problem.backend, problem.layout.support
-    settings = replace(metal_settings(given, look), method="ray-mpf")
-    if (found := first_metal(problem, look, settings)) is None:
-        plain = joint(problem, look, replace(given, method="mpf"))
-        confidence = confidence_of(problem, None)
-        note(f"No metal was found above {settings.tau_metal:.3g} /mm, so the method mpf was used.")
-        searched = {"metal_levels": [], "tau_metal": settings.number("tau_metal")}
-        return replace(plain, confidence=confidence, findings=searched)
-    weights, first, metal = found
-    look.fixture_mask[:] = [
-        own if own is None else _fixture(problem, look, own) for own in look.fixture_mask
-    ]
-    start = streak_free_start(problem, look, first, metal, weights, settings.number("tau_metal"))
-    del found, first
-    metal = start.metal
-    terms, coefficients, gain = _matrix_terms(problem, look, start)
-    settings = settings.with_defaults(
+def _fuse_matrix(
+    problem: Problem, initial: Initial, settings: Settings, start: Start, weights: Array
+) -> Solution:
+    backend, support, metal = problem.backend, problem.layout.support, start.metal
+    terms, coefficients, gain = _matrix_terms(problem, initial, start)
+    defaults = LoopSettings(
         iterations=9,
         tolerance=0.0 if settings.iterations else 2e-3,
         inner_iterations=2,
         sigma=(2.5 * fmean(term.hessian for term in terms)) ** -0.5,
         # The solve sharpens, so its noise is about three times an FDK's.
-        denoiser_sigma=max(0.06 * look.matrix_mu, 3.3 * start.noise),
+        denoiser_sigma=max(0.06 * initial.matrix_mu, 3.3 * start.noise),
         beta=0.7,
         rho=0.9,
     )
-    # The rays' own weights now do most of the choosing, so the loop takes half of α.
-    backend.xp.sqrt(weights, out=weights)
-    weights /= weights.sum(axis=0)
-    constraint = partial(remove_ringing, backend, look.matrix_mu)
-    fusion = Fusion("Fusing", terms, start.image, support, weights, settings, True, constraint)
-    volume, history = problem.solve(fusion)
-    if settings.denoiser == "bm4d":
+    loop, constraint = (
+        settings.override(defaults),
+        partial(remove_ringing, backend, initial.matrix_mu),
+    )
+    settings = settings.completed(loop)
+    fusion = Fusion("Fusing", start.image, support, weights, loop, settings, True, constraint)
+    volume, history = solve_consensus(problem, fusion, terms)
+    if loop.denoiser == "bm4d":
         # The estimate is a mean over the agents, so it still has some of the scans' noise.
-        polish = 0.4 * settings.number("denoiser_sigma")
-        volume = backend.bm4d(volume, polish, SEARCH)[0] * support
+        volume = backend.bm4d(volume, 0.4 * loop.denoiser_sigma, SEARCH)[0] * support
     volume = constraint(volume.copy())
     volume *= gain
     weighted = any(scan.weights is not None for scan in problem.scans)
     confidence = confidence_of(problem, metal) if weighted else start.confidence
-    warn_if_poor(problem, confidence, metal, volume > look.matrix_mu / 2)
+    warn_if_poor(problem, confidence, metal, volume > initial.matrix_mu / 2)
     volume += metal.fraction * (metal.measured - volume)
-    findings = {"metal_levels": metal.attenuations[:20], "host_hardening": coefficients}
-    return Outcome(volume, settings, history, weights, confidence, findings)
+    solution = make_solution(problem, initial, settings, volume, history, weights)
+    found = {"metal_levels": metal.attenuations[:20], "host_hardening": coefficients}
+    return replace(solution, confidence=confidence, settings=solution.settings | found)
 
 
-def _fixture(problem: Problem, look: FirstLook, fdk: Array) -> Array:
-    """A start for what one scan alone saw: sharp where it is solid, elsewhere free of streaks."""
-    smooth = blur(fdk, 2)
-    return problem.backend.xp.where(
-        smooth > look.matrix_mu / 5, problem.backend.xp.maximum(fdk, 0), smooth
-    )
+def _fixture_start(problem: Problem, initial: Initial, fdk: Array) -> Array:
+    """Return a start for what one scan alone saw: sharp where solid, and elsewhere smooth."""
+    xp, smooth = problem.backend.xp, blur(fdk, 2)
+    return xp.where(smooth > initial.matrix_mu / 5, xp.maximum(fdk, 0), smooth)
 
 
 def _matrix_terms(
-    problem: Problem, look: FirstLook, start: Start
+    problem: Problem, initial: Initial, start: Start
 ) -> tuple[list[DataTerm], list[float], float]:
-    """The terms, each scan's bend, and the gain from the image's units to the measured ones."""
+    """Return the data terms, the hardening coefficients, and the gain back to measured units."""
     terms, coefficients, measured, linear = [], [], 0.0, 0.0
-    models = corrections(problem, look, start.image, start.metal, linearise=start.piecewise)
+    models = ray_models(problem, initial, start.image, start.metal, linearise=start.piecewise)
     for k, model in enumerate(models):
         problem.progress("Weighing the rays", k, len(problem.scans))
         geometry, scan_grid = problem.scans[k].geometry, problem.layout.scan_grids[k]
@@ -119,7 +138,7 @@ def _matrix_terms(
         hessian = hessian_diagonal(
             problem.backend, rays, weights, geometry, scan_grid.grid.voxel_mm
         )
-        terms.append(DataTerm(rays, weights, geometry, scan_grid, hessian, look.fixture_mask[k]))
+        terms.append(DataTerm(rays, weights, geometry, scan_grid, hessian, initial.fixtures[k]))
         coefficients.append(model.hardening.coefficient)
         measured, linear = measured + model.sums[0], linear + model.sums[1]
     problem.progress("Weighing the rays", len(terms), len(terms))

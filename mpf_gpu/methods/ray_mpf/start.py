@@ -7,13 +7,15 @@ import numpy as np
 
 from mpf_gpu.core import Array, Grid
 from mpf_gpu.core.grid import crop_grid
-from mpf_gpu.methods.initial import FirstLook, Problem, averaged
+from mpf_gpu.methods.initial import Initial, average
+from mpf_gpu.methods.protocol import Problem
 from mpf_gpu.methods.ray_mpf.confidence import cavities, confidence_of, margin_voxels
+from mpf_gpu.methods.ray_mpf.first_estimate import FirstEstimate
 from mpf_gpu.methods.ray_mpf.materials import inpaint, quantise
 from mpf_gpu.methods.ray_mpf.ray_model import RayModel
 from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
 from mpf_gpu.operators.field_of_view import seen_in_full
-from mpf_gpu.operators.filters import Box, blur, bounding_box, dilate, erode
+from mpf_gpu.operators.filters import Box, blur, bounding_box, dilate
 from mpf_gpu.operators.sampling import sample
 from mpf_gpu.segmentation.levels import material_attenuations, noise_level
 from mpf_gpu.segmentation.metal import Metal, find_metal
@@ -41,22 +43,19 @@ class Start:
 
 
 def streak_free_start(
-    problem: Problem, look: FirstLook, first: Array, metal: Metal, weights: Array, least: float
+    problem: Problem, initial: Initial, first: FirstEstimate, least: float
 ) -> Start:
-    """From the pixel-weighted average `first`, and the inserts that stand out of its streaks.
-
-    It uses up `first` and the first look's volumes.
-    """
-    backend, matrix_mu, margin = problem.backend, look.matrix_mu, margin_voxels(problem)
-    _fill_dark_streaks(problem, look, first, weights)
+    """Clear the streaks from the first estimate, and find the inserts over `least` they hid."""
+    backend, matrix_mu, margin = problem.backend, initial.matrix_mu, margin_voxels(problem)
+    metal = first.metal
     for left in reversed(range(_ROUNDS)):
         near, confidence = (
             dilate(metal.fraction > 0.5),
             confidence_of(problem, metal, weighted=False),
         )
-        guess = _guess(problem, first, matrix_mu, least, dilate(near))
-        _settle_cavities(problem, look, guess, metal, cavities(problem, confidence, metal))
-        image = _unexplained(problem, corrections(problem, look, guess, metal), weights)
+        guess = _guess(problem, first.volume, matrix_mu, least, dilate(near))
+        _settle_cavities(problem, initial, guess, metal, cavities(problem, confidence, metal))
+        image = _unexplained(problem, ray_models(problem, initial, guess, metal), first.weights)
         image += guess * problem.layout.support
         # Where the rays thin out, an FDK has bright smears of its own.
         clear = ~dilate(near, margin - 1) & _well_seen(problem)
@@ -76,47 +75,29 @@ def streak_free_start(
     return Start(metal, confidence, backend.xp.where(inclusions, image, flat), noise, True)
 
 
-def corrections(
+def ray_models(
     problem: Problem,
-    look: FirstLook,
+    initial: Initial,
     image: Array,
     metal: Metal,
     linearise: bool = False,
 ) -> Iterator[RayModel]:
     """For each scan, its rays' model, given the host's `image`."""
-    backend, kinds = problem.backend, _kinds(problem, metal, look.matrix_mu)
+    backend, kinds = problem.backend, _kinds(problem, metal, initial.matrix_mu)
     for k, (scan, scan_grid) in enumerate(
         zip(problem.scans, problem.layout.scan_grids, strict=True)
     ):
         local = scan_grid.to_scan(backend, image, 1)
-        if look.fixture_mask[k] is not None:
-            local = backend.xp.where(scan_grid.fixture_mask, look.fixture_mask[k], local)
+        if initial.fixtures[k] is not None:
+            local = backend.xp.where(scan_grid.fixture_mask, initial.fixtures[k], local)
         metals = [scan_grid.inserts_to_scan(backend, excess, grid) for excess, grid in kinds]
-        faintest = 0.7 * look.matrix_mu * scan_grid.grid.voxel_mm
+        faintest = 0.7 * initial.matrix_mu * scan_grid.grid.voxel_mm
         unit = max(noise_level(backend, scan.projections), faintest)
         yield RayModel(backend, scan, scan_grid, local, metals, unit, linearise)
 
 
-def _fill_dark_streaks(problem: Problem, look: FirstLook, first: Array, weights: Array) -> None:
-    """A band would pass for air, and mislead the fit of the metal. Each pose has it elsewhere."""
-    matrix_mu, smooth = look.matrix_mu, blur(first, 2)
-    while look.volumes:
-        local = blur(look.volumes.pop(), 2)
-        band = (
-            (local > 0.7 * matrix_mu)
-            & (local > smooth + 0.3 * matrix_mu)
-            & (smooth < 0.7 * matrix_mu)
-        )
-        # A pore that one pose hides is small, and must stay.
-        band &= dilate(erode(band), 3)
-        band &= (weights[len(look.volumes)] > 0) & (first < matrix_mu) & problem.layout.support
-        first[band] = matrix_mu
-
-
 def _well_seen(problem: Problem) -> Array:
-    geometries = [scan.geometry for scan in problem.scans]
-    poses = [scan_grid.pose for scan_grid in problem.layout.scan_grids]
-    return seen_in_full(problem.backend, geometries, poses, problem.layout.common)
+    return seen_in_full(problem.backend, problem.geometries, problem.poses, problem.layout.common)
 
 
 def _guess(problem: Problem, first: Array, matrix_mu: float, least: float, spoiled: Array) -> Array:
@@ -129,7 +110,7 @@ def _guess(problem: Problem, first: Array, matrix_mu: float, least: float, spoil
 
 def _settle_cavities(
     problem: Problem,
-    look: FirstLook,
+    initial: Initial,
     guess: Array,
     metal: Metal,
     hidden: Sequence[tuple[Array, Box]],
@@ -142,7 +123,7 @@ def _settle_cavities(
         return
     backend, layout, answers = problem.backend, problem.layout, []
     for scan_grid, model in zip(
-        layout.scan_grids, corrections(problem, look, guess, metal), strict=True
+        layout.scan_grids, ray_models(problem, initial, guess, metal), strict=True
     ):
         moved = [
             scan_grid.inserts_to_scan(backend, m, crop_grid(layout.common, box))
@@ -151,9 +132,9 @@ def _settle_cavities(
         answers.append(model.missing_attenuation(moved))
     for (mask, box), lacking in zip(hidden, np.mean(answers, axis=0).tolist(), strict=True):
         attenuation = float((guess[box] * mask).sum() / mask.sum())
-        full = attenuation + lacking > look.matrix_mu / 2
-        if full != (attenuation > look.matrix_mu / 2):
-            guess[box] += blur(mask) * (look.matrix_mu * full - guess[box])
+        full = attenuation + lacking > initial.matrix_mu / 2
+        if full != (attenuation > initial.matrix_mu / 2):
+            guess[box] += blur(mask) * (initial.matrix_mu * full - guess[box])
 
 
 def _unexplained(problem: Problem, models: Iterator[RayModel], weights: Array) -> Array:
@@ -172,7 +153,7 @@ def _unexplained(problem: Problem, models: Iterator[RayModel], weights: Array) -
         )
         changes.append(scan_grid.to_common(backend, change))
     problem.progress("Clearing the streaks", len(changes), len(changes))
-    return averaged(problem, changes, weights)
+    return average(problem, changes, weights)
 
 
 def _flattened(

@@ -1,0 +1,144 @@
+"""One run, from its scans to its result. `reconstruct` and the commands all come here."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from mpf_gpu.backends import Backend, select_backend
+from mpf_gpu.backends.selection import describe_choice
+from mpf_gpu.backends.streamed import StreamedBackend
+from mpf_gpu.core import Grid, Progress, Scan, note, silent
+from mpf_gpu.core.messages import collect_messages, record
+from mpf_gpu.core.options import Options
+from mpf_gpu.core.result import Result
+from mpf_gpu.io import Job, JobInfo, read_job
+from mpf_gpu.methods.execution import Executor, RunLoop
+from mpf_gpu.methods.layout import lay_out
+from mpf_gpu.methods.previews import preview_grid
+from mpf_gpu.methods.protocol import Method, Problem
+from mpf_gpu.methods.table import check_method
+from mpf_gpu.operators.field_of_view import seen_in_full
+from mpf_gpu.pipeline.inspect import inspect_solution
+from mpf_gpu.pipeline.output import Output, hand_back
+from mpf_gpu.pipeline.planning import plan_job, plan_scans
+from mpf_gpu.pipeline.stages import calibrate_scans, correct_scans
+from mpf_gpu.registration import find_poses
+from mpf_gpu.runtime.checkpoints import FolderStore
+from mpf_gpu.runtime.cluster import DaskExecutor, own_device
+from mpf_gpu.runtime.fingerprint import digest, fingerprint
+from mpf_gpu.runtime.local import LocalExecutor
+from mpf_gpu.runtime.loop import CheckpointedLoop
+from mpf_gpu.runtime.plan import Plan
+
+
+def run(
+    source: Job | JobInfo,
+    options: Options,
+    progress: Progress = silent,
+    output: Output | None = None,
+    on_plan: Callable[[Plan, str], None] | None = None,
+) -> Result:
+    """Plan the run, and then read, correct, calibrate, register, solve, inspect and write.
+
+    Args:
+        source: Scans in memory, or the description of scans on disk.
+        output: The folder to write. With none, the result's arrays are handed to the caller.
+        on_plan: Called with the plan and the device's name, before any long work.
+    """
+    arrays = [scan.projections for scan in source.scans] if isinstance(source, Job) else []
+    client, device = options.resources.client, options.device
+    backend = select_backend(own_device(device, client), *arrays)
+    with collect_messages() as messages:
+        plan = _plan(source, options, backend.free_bytes())
+        if on_plan:
+            on_plan(plan, backend.name)
+        backend = StreamedBackend(backend) if plan.streamed else backend
+        with plan.followed(), backend.active():
+            executor: Executor = (
+                LocalExecutor(backend)
+                if client is None
+                else DaskExecutor(backend, client, device, plan.cost.worker_bytes)
+            )
+            job = _read(source, progress)
+            if device == "auto" and client is None and backend.name == "cpu":
+                note(f"The work runs on the {describe_choice(device)}")
+            store, marks = _open_checkpoints(job, options, plan.method, output)
+            loop = CheckpointedLoop(executor, store, progress)
+            result = _fuse(
+                backend, job.scans, job.grid, options, plan.method, progress, loop, executor
+            )
+            result = replace(result, settings=result.settings | marks, **vars(messages))
+            if output is None:
+                return hand_back(result, arrays)
+            output.write(result, job.scans, progress)
+            return result
+
+
+def _plan(source: Job | JobInfo, options: Options, gpu_free: int | None) -> Plan:
+    if isinstance(source, Job):
+        plan = plan_scans(source.scans, source.grid, options, gpu_free)
+    else:
+        plan = plan_job(source, options, gpu_free)
+    check_method(plan.method, plan.geometries, options.settings)
+    return plan
+
+
+def _read(source: Job | JobInfo, progress: Progress) -> Job:
+    job = source if isinstance(source, Job) else read_job(source, progress, planned=True)
+    for scan in job.scans:
+        record(scan.warnings, scan.notes)
+    return job
+
+
+def _open_checkpoints(
+    job: Job, options: Options, method: Method, output: Output | None
+) -> tuple[FolderStore | None, dict[str, str]]:
+    """Return the store of checkpoints, if there is one, and the fingerprint for the record."""
+    folder, resume = options.resources.checkpoints, options.resources.resume
+    inputs = fingerprint(job.scans, job.grid, options) if folder else {}
+    if output:
+        output.check_for(digest(inputs), job.grid)
+    if folder is None:
+        return None, {}
+    return FolderStore(folder, inputs, method.name, resume), {"fingerprint": digest(inputs)}
+
+
+def _fuse(
+    backend: Backend,
+    scans: Sequence[Scan],
+    grid: Grid | None,
+    options: Options,
+    method: Method,
+    progress: Progress,
+    loop: RunLoop,
+    executor: Executor,
+) -> Result:
+    began = time.perf_counter()
+    scans = correct_scans(backend, scans)
+    calibrated = calibrate_scans(backend, scans, options.corrections, progress)
+    scans, geometries = calibrated.scans, calibrated.geometries
+    poses, verdicts = find_poses(backend, scans, progress=progress)
+    layout = lay_out(backend, scans, poses, grid)
+    estimated = time.perf_counter()
+    problem = Problem(backend, scans, poses, layout, options, progress, loop, executor)
+    solution = inspect_solution(problem, method.solve(problem))
+    found = {"device": backend.name, "rings_removed": calibrated.rings_removed}
+    small = preview_grid(layout.grid)
+    return Result(
+        volume=solution.volume,
+        grid=layout.grid,
+        method=solution.settings["method"],
+        poses=poses,
+        verdicts=verdicts,
+        geometries=geometries,
+        pixel_weights=solution.pixel_weights,
+        confidence=solution.confidence,
+        history=solution.history,
+        settings=solution.settings | found,
+        details=list(solution.details or ({} for _ in scans)),
+        seconds={"estimate": estimated - began, "solve": time.perf_counter() - estimated},
+        warnings=[],
+        previews=list(solution.previews or ()),
+        preview_grid=small,
+        preview_unseen=backend.to_host(~seen_in_full(backend, geometries, poses, small)),
+    )
