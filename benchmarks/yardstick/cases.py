@@ -21,7 +21,7 @@ from benchmarks.yardstick.pieces import (
 )
 from benchmarks.yardstick.setups import Setup, job_text
 from benchmarks.yardstick.truth import Truth
-from mpf_gpu.simulate.arrays import Counts
+from mpf_gpu.simulate.arrays import Counts, Floats, Mask
 from mpf_gpu.simulate.detector import Faults
 
 
@@ -102,7 +102,7 @@ def write_case(
         elif pieces == sound:
             pieces = add_defects(sound, seed_defects(sound, seed))
         part, fractions = pieces if metal else without_metal(pieces), volume_fractions(sound, size)
-        points = centres_mm(np.argwhere(fractions["air"] < 0.9), size)
+        points = _column_ends(fractions["air"] < 0.9)
         stated, true = model.plan_scans(size, np.random.default_rng([seed, 1]))[:poses], []
         for k, planned in enumerate(stated):
             rng = np.random.default_rng([seed, 2, k])
@@ -125,6 +125,13 @@ def write_case(
             grain_texture(pieces, size),
         ).save(folder)
     return Path(out)
+
+
+def _column_ends(filled: Mask) -> Floats:
+    """Return the centres of the voxels that end a run along z. In any pose, one is lowest."""
+    ends = filled.copy()
+    ends[1:-1] &= ~(filled[:-2] & filled[2:])
+    return centres_mm(np.argwhere(ends), len(filled))
 
 
 def _check_names(what: str, names: Collection[str], known: Collection[str]) -> None:

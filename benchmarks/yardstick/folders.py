@@ -30,4 +30,4 @@ def write_images(folder: Path, images: Iterable[Counts]) -> None:
     folder.mkdir()
     names = itertools.chain(("flat", "dark"), (f"view_{k:04d}" for k in itertools.count()))
     for name, image in zip(names, images, strict=False):
-        tifffile.imwrite(folder / f"{name}.tif", image)
+        tifffile.imwrite(folder / f"{name}.tif", image, metadata=None)

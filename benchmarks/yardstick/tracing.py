@@ -67,10 +67,11 @@ class Scene:
         lengths = self.path_lengths(source, fan).reshape(len(self.materials), -1)
         used = spectrum > 0
         minus_mu = -np.array([mu[m][used] for m in self.materials], np.float32).T
-        weights, seen = spectrum[used].astype(np.float32), np.empty(lengths.shape[1], np.float32)
-        for start in range(0, len(seen), _RAYS_AT_ONCE):
-            some = slice(start, start + _RAYS_AT_ONCE)
-            exponent = minus_mu @ lengths[:, some]
+        weights, shaded = spectrum[used].astype(np.float32), np.flatnonzero((lengths > 0).any(0))
+        seen = np.full(lengths.shape[1], weights.sum())
+        for start in range(0, len(shaded), _RAYS_AT_ONCE):
+            some = shaded[start : start + _RAYS_AT_ONCE]
+            exponent = minus_mu @ lengths.take(some, axis=1)
             # Denormal numbers are slow, and no detector counts them.
             np.exp(exponent.clip(-60, 60, out=exponent), out=exponent)
             seen[some] = weights @ exponent

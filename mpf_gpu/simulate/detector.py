@@ -125,12 +125,12 @@ def _blur_and_bin(pixels: int, sigma: float) -> "sparse.csr_array[np.float32]":
 def _blur_widely(image: Floats, sigma: float) -> Floats:
     """Blur by a Gaussian of any width, with mirrored edges."""
     down, across = (_gaussian_factor(n, sigma) for n in image.shape)
-    return down.T @ (down @ image @ across.T) @ across
+    return (down.T @ (down @ image.astype(np.float32) @ across.T) @ across).astype(np.float64)
 
 
 @lru_cache(maxsize=16)
-def _gaussian_factor(n: int, sigma: float) -> Floats:
+def _gaussian_factor(n: int, sigma: float) -> Singles:
     """Return F such that `F.T @ F` blurs n samples: the few cosines that a wide blur lets pass."""
     response = np.exp(-0.5 * (np.pi * np.arange(n) / n * sigma) ** 2)
     cosines = fft.dct(np.eye(n), axis=0, norm="ortho")
-    return np.asarray((np.sqrt(response)[:, None] * cosines)[response > 1e-16])
+    return np.asarray((np.sqrt(response)[:, None] * cosines)[response > 1e-6], np.float32)
