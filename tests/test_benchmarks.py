@@ -20,7 +20,6 @@ def test_the_table_and_the_json_hold_the_cases_asked_for(tmp_path, capsys):
     cases = json.loads((tmp_path / "out").read_text())["cases"]
     assert set(cases) == {"resample-cubic", "resample-linear", "cg-step"}
     cubic = cases["resample-cubic"]
-    assert cubic["ratio"] == cubic["peer"]["seconds"] / cubic["ours"]["seconds"]
     assert cubic["quality"]["correlation"] > 0.99
     assert "| resample-cubic " in capsys.readouterr().out
 
@@ -42,6 +41,12 @@ def test_the_sides_take_turns_and_a_missing_peer_is_noted():
     row = measure(replace(contest, make_peer=lambda: __import__("absent")), backend, machine, 0, 1)
     assert row["ratio"] is None
     assert "not installed" in row["note"]
+
+
+def test_a_ratio_above_one_means_that_ours_is_faster():
+    backend = select_backend("cpu")
+    contest = Contest("", lambda: None, "them", lambda: lambda: sum(range(10**6)))
+    assert measure(contest, backend, examine(backend, 16), 3, np.inf)["ratio"] > 1
 
 
 def test_memory_is_seen():

@@ -21,10 +21,18 @@ ROOT = Path(__file__).parents[1]
 
 
 def arguments(name, function):
-    """An argument that may be given by position is listed with its place."""
+    """An argument that may be given by position is listed with its place, and a default too."""
     for place, argument in enumerate(inspect.signature(function).parameters.values()):
         by_position = argument.kind != argument.KEYWORD_ONLY
         yield f"{name}({argument.name})" + (f" at {place}" if by_position else "")
+        if (default := argument.default) is not argument.empty:
+            yield f"{name}({argument.name}) = {shown(default)}"
+
+
+def shown(default):
+    if isinstance(default, Path):
+        return repr(str(default))
+    return default.__name__ if inspect.isfunction(default) else repr(default)
 
 
 def python_interface():
@@ -49,13 +57,26 @@ def flags():
         yield from ((name, flag) for p in command.params for flag in p.opts if flag[0] == "-")
 
 
+def command_interface():
+    yield from (f"mpf-gpu {command} {flag}".strip() for command, flag in flags())
+    for name, command in typer.main.get_command(app).commands.items():
+        for flag in command.params:
+            if flag.opts[0][0] == "-" and not flag.required:
+                yield f"mpf-gpu {name} {flag.opts[0]} = {shown(flag.default)}"
+
+
 def interface():
-    return sorted([*python_interface(), *(f"mpf-gpu {c} {flag}".strip() for c, flag in flags())])
+    return sorted([*python_interface(), *command_interface()])
 
 
-def test_nothing_public_has_gone_or_moved():
+def test_nothing_public_has_gone_moved_or_changed_its_default():
     promised = json.loads((ROOT / "tests/interface.json").read_text())
     assert set(promised) - set(interface()) == set()
+
+
+def test_nothing_is_public_by_accident():
+    promised = json.loads((ROOT / "tests/interface.json").read_text())
+    assert set(interface()) - set(promised) == set(), "see the top of this file"
 
 
 def test_every_flag_is_in_the_manual_with_its_command():

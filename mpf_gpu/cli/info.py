@@ -81,7 +81,7 @@ def _rows(scan: ScanInfo, first: bool) -> list[tuple[str, str]]:
         ("Images", scan.missing or _images(scan.images)),
         ("Panel", f"{rows} rows x {cols} columns of {geometry.pixel_mm:g} mm{binning}"),
         ("Source to axis", f"{geometry.source_object_mm:g} mm"),
-        ("Source to panel", f"{geometry.source_detector_mm:g} mm"),
+        ("Source to detector", f"{geometry.source_detector_mm:g} mm"),
         ("Angles", _angles(geometry.angles_deg)),
         ("Central ray", known("centre_px", geometry.centre_px, "as row, column")),
         ("Roll", known("roll_deg", geometry.roll_deg, "degrees")),

@@ -36,7 +36,7 @@ def print_rows(rows: Iterable[tuple[str, str]]) -> None:
 
 @contextmanager
 def plain_messages() -> Iterator[None]:
-    """Show each doubt once, and a failure of known cause as a message with no traceback."""
+    """Show each warning once, and a failure of known cause as a message with no traceback."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     shown: set[str] = set()
@@ -64,7 +64,7 @@ def plain_messages() -> Iterator[None]:
 
 @contextmanager
 def showing_progress() -> Iterator[Progress]:
-    """A bar for each stage on a terminal; in a log, a line as each stage ends."""
+    """Show a bar for each stage on a terminal; in a log, a line as each stage ends."""
     if not (sys.stderr.isatty() and _stderr.is_interactive):
         yield _Log()
         return

@@ -13,5 +13,5 @@ Floats: TypeAlias = NDArray[np.float64]
 
 
 def is_on_gpu(array: object) -> bool:
-    """Whether this is a GPU array."""
+    """Return whether this is a GPU array."""
     return hasattr(array, "__cuda_array_interface__")

@@ -9,7 +9,7 @@ from mpf_gpu.core.errors import InputError
 
 
 def numbers(name: str, value: Any, shape: tuple[int, ...] | None) -> Floats:
-    """A read-only copy of `value` as finite doubles, of `shape` if that is given."""
+    """Return a read-only copy of `value` as finite doubles, of `shape` if that is given."""
     try:
         found = np.array(value.get() if is_on_gpu(value) else value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
@@ -24,7 +24,7 @@ def numbers(name: str, value: Any, shape: tuple[int, ...] | None) -> Floats:
 
 
 def positive(name: str, value: Any) -> float:
-    """`value` as a finite number above zero."""
+    """Return `value` as a finite number above zero."""
     number = float(numbers(name, value, ()))
     if number <= 0:
         raise InputError(f"{name} must be above zero, not {number:g}.")
@@ -32,7 +32,7 @@ def positive(name: str, value: Any) -> float:
 
 
 def counts(name: str, value: Any, length: int) -> tuple[int, ...]:
-    """`value` as `length` whole numbers above zero."""
+    """Return `value` as `length` whole numbers above zero."""
     found = numbers(name, value, (length,))
     if (found < 1).any() or (found != np.round(found)).any():
         raise InputError(f"{name} must be {length} whole numbers above zero, not {value!r:.80}.")
@@ -40,7 +40,7 @@ def counts(name: str, value: Any, length: int) -> tuple[int, ...]:
 
 
 def real_array(name: str, value: Any) -> Array:
-    """`value` as an array of real numbers, where it is, without a copy if it is one already."""
+    """Return `value` as an array of real numbers on its device, uncopied if it is one already."""
     try:
         array = value if is_on_gpu(value) or isinstance(value, np.ndarray) else np.asarray(value)
     except ValueError:
@@ -60,7 +60,7 @@ T = TypeVar("T")
 
 
 def of_type(name: str, value: object, kind: type[T]) -> T:
-    """`value`, if it is a `kind`."""
+    """Return `value`, if it is a `kind`."""
     if not isinstance(value, kind):
         raise InputError(f"{name} must be a {kind.__name__}, not {type(value).__name__}.")
     return value

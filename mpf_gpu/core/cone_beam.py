@@ -1,4 +1,4 @@
-"""A circular cone-beam scan with a flat panel."""
+"""A circular cone-beam scan with a flat detector."""
 
 from dataclasses import dataclass, replace
 
@@ -13,11 +13,22 @@ from mpf_gpu.core.grid import Grid, corners_mm
 
 @dataclass(frozen=True, init=False, eq=False)
 class ConeBeam:
-    """The scanner's distances, panel and angles. The axis of rotation is z.
+    """A circular orbit about z, with a flat detector.
 
-    `centre_px` is the (row, col) where the central ray meets the panel, and `roll_deg` turns the
-    panel about that ray. Where one is `None`, `reconstruct` estimates it, and the operators take
-    the panel's middle and no roll.
+    Where `centre_px` or `roll_deg` is `None`, `reconstruct` estimates it, and the operators take
+    the detector's middle and no roll.
+
+    Args:
+        source_object_mm: From the source to the axis of rotation.
+        source_detector_mm: From the source to the detector.
+        pixel_mm: The side of a pixel.
+        detector_shape: (rows, cols).
+        angles_deg: The angle of each view, in any order.
+        centre_px: The (row, col) at which the central ray meets the detector.
+        roll_deg: The detector's rotation about that ray.
+
+    Raises:
+        InputError: A length is not above zero, or the axis lies behind the detector.
     """
 
     source_object_mm: float
@@ -55,7 +66,7 @@ class ConeBeam:
         if self.source_detector_mm < self.source_object_mm:
             raise InputError(
                 f"source_detector_mm ({self.source_detector_mm:g}) is less than source_object_mm "
-                f"({self.source_object_mm:g}), which puts the part behind the panel. "
+                f"({self.source_object_mm:g}), which puts the part behind the detector. "
                 "Measure both from the source."
             )
 
@@ -80,18 +91,18 @@ class ConeBeam:
 
 
 def centre_px(geometry: ConeBeam) -> tuple[float, float]:
-    """Where the central ray meets the panel: as given, or else the middle."""
+    """Return where the central ray meets the detector: as given, or else the middle."""
     rows, cols = geometry.detector_shape
     return geometry.centre_px or ((rows - 1) / 2, (cols - 1) / 2)
 
 
 def pixel_at_axis_mm(geometry: ConeBeam) -> float:
-    """A pixel's width at the axis of rotation: the finest voxel that the scan supports."""
+    """Return a pixel's width at the axis of rotation: the finest voxel that the scan supports."""
     return geometry.pixel_mm / geometry.magnification
 
 
 def bin_geometry(geometry: ConeBeam, factor: int) -> ConeBeam:
-    """The geometry after `factor` x `factor` binning, which drops the last odd rows and columns."""
+    """Return the geometry after binning by `factor`, which drops the last odd rows and columns."""
     centre = (np.array(centre_px(geometry)) + 0.5) / factor - 0.5
     return replace(
         geometry,
@@ -102,7 +113,7 @@ def bin_geometry(geometry: ConeBeam, factor: int) -> ConeBeam:
 
 
 def view_vectors(geometry: ConeBeam) -> tuple[Floats, Floats, Floats, Floats]:
-    """For each view, as (x, y, z): the source, pixel (0, 0), one column's step and one row's."""
+    """Return each view's source, pixel (0, 0), column step and row step, as (x, y, z) in mm."""
     angle, roll = np.radians(geometry.angles_deg), np.radians(geometry.roll_deg or 0.0)
     zero = np.zeros_like(angle)
     ahead = np.column_stack([-np.sin(angle), np.cos(angle), zero])

@@ -2,7 +2,7 @@
 
 
 class InputError(ValueError):
-    """The input cannot be used. The message names the cause and the mend."""
+    """The input cannot be used. The message names the cause and what to do."""
 
 
 class DeviceError(RuntimeError):
@@ -10,4 +10,4 @@ class DeviceError(RuntimeError):
 
 
 class DataWarning(UserWarning):
-    """The work goes on, but there is a doubt about the data or the result."""
+    """The work goes on, but something about the data or the result needs attention."""

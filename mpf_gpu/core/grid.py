@@ -13,7 +13,16 @@ from mpf_gpu.core.checks import counts, freeze, numbers, positive
 
 @dataclass(frozen=True, init=False)
 class Grid:
-    """`shape` is (z, y, x), like the volume; `centre_mm`, the box's middle, is (x, y, z)."""
+    """A box of cubic voxels.
+
+    Args:
+        shape: The number of voxels along (z, y, x), like the volume's shape.
+        voxel_mm: The side of a voxel.
+        centre_mm: The middle of the box, as (x, y, z).
+
+    Raises:
+        InputError: A count or the voxel is not above zero, or a number is not finite.
+    """
 
     shape: tuple[int, int, int]
     voxel_mm: float
@@ -40,7 +49,7 @@ class Grid:
 
 
 def axes_mm(grid: Grid) -> tuple[Floats, Floats, Floats]:
-    """The voxels' middles along z, y and x."""
+    """Return the voxels' middles along z, y and x."""
     z, y, x = (
         start + grid.voxel_mm * np.arange(n, dtype=np.float64)
         for start, n in zip(grid.origin_mm[::-1], grid.shape, strict=True)
@@ -49,26 +58,26 @@ def axes_mm(grid: Grid) -> tuple[Floats, Floats, Floats]:
 
 
 def corners_mm(grid: Grid) -> Floats:
-    """The eight outer corners, each as (x, y, z)."""
+    """Return the eight outer corners, each as (x, y, z)."""
     half = np.array(grid.shape[::-1]) * grid.voxel_mm / 2
     signs = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
     return np.asarray(grid.centre_mm + half * signs, np.float64)
 
 
 def crop_grid(grid: Grid, box: tuple[slice, ...]) -> Grid:
-    """The grid of `volume[box]`. The slices' ends are taken as they are, and may lie outside."""
+    """Return the grid of `volume[box]`. The slices' ends may lie outside the volume."""
     start, stop = np.array([(s.start, s.stop) for s in box]).T
     centre = grid.origin_mm + (start + stop - 1)[::-1] / 2 * grid.voxel_mm
     return Grid(stop - start, grid.voxel_mm, centre)
 
 
 def coarsen(grid: Grid, factor: float) -> Grid:
-    """A grid around the same box, in voxels `factor` times as wide."""
+    """Return a grid around the same box, in voxels `factor` times as wide."""
     return Grid([math.ceil(n / factor) for n in grid.shape], factor * grid.voxel_mm, grid.centre_mm)
 
 
 def enclosing(points_mm: Floats, voxel_mm: float) -> Grid:
-    """The smallest grid of this voxel that holds the (x, y, z) points."""
+    """Return the smallest grid of this voxel that holds the (x, y, z) points."""
     low, high = points_mm.min(axis=0), points_mm.max(axis=0)
     shape = np.maximum(np.ceil((high - low) / voxel_mm - 1e-6), 1)
     return Grid(shape[::-1], voxel_mm, (low + high) / 2)

@@ -1,4 +1,4 @@
-"""A rigid move from the common frame to a scan's frame."""
+"""A rigid transform from the common frame to a scan's frame."""
 
 import warnings
 from dataclasses import dataclass
@@ -18,7 +18,15 @@ _TYPED_TOLERANCE = 3e-3
 
 @dataclass(frozen=True, init=False, eq=False)
 class Pose:
-    """Takes a point p = (x, y, z) of the common frame to `rotation @ p + translation_mm`."""
+    """A rigid transform, from a point p of the common frame to `rotation @ p + translation_mm`.
+
+    Args:
+        rotation: A 3 x 3 matrix on (x, y, z), or a SciPy `Rotation`. By default the identity.
+        translation_mm: As (x, y, z).
+
+    Raises:
+        InputError: The matrix is not orthogonal to three decimals, or is a reflection.
+    """
 
     rotation: Floats
     translation_mm: Floats
@@ -46,7 +54,7 @@ class Pose:
             return Rotation.from_matrix(self.rotation.copy()).as_euler("xyz", degrees=True)
 
     def inverse(self) -> "Pose":
-        """The opposite move."""
+        """Return the inverse transform."""
         return Pose(self.rotation.T, -self.rotation.T @ self.translation_mm)
 
     def apply(self, points_mm: ArrayLike) -> Floats:
@@ -54,7 +62,7 @@ class Pose:
         return np.asarray(points_mm, dtype=np.float64) @ self.rotation.T + self.translation_mm
 
     def __matmul__(self, first: "Pose") -> "Pose":
-        """`a @ b` moves by `b`, then by `a`."""
+        """Compose two poses: `a @ b` applies `b`, then `a`."""
         return Pose(self.rotation @ first.rotation, self.apply(first.translation_mm))
 
     def __eq__(self, other: object) -> bool:
@@ -68,7 +76,7 @@ class Pose:
 
 
 def index_map(pose: Pose, grid: Grid, out_grid: Grid) -> Floats:
-    """The 3 x 4 matrix from an index [z, y, x, 1] of `out_grid` to that of `grid` moved there."""
+    """Return the 3 x 4 matrix from an index [z, y, x, 1] of `out_grid` to one of `grid`, moved."""
     back = pose.inverse()
     matrix = back.rotation * (out_grid.voxel_mm / grid.voxel_mm)
     offset = (back.apply(out_grid.origin_mm) - grid.origin_mm) / grid.voxel_mm

@@ -63,7 +63,7 @@ class Resources:
         return self.memory is not None or self.owns_process
 
     def spill_folder(self) -> Path:
-        """`scratch`; or else beside the checkpoints or in a temporary folder, if that is a disk."""
+        """Return `scratch`, or else the checkpoints' or a temporary folder that is on a disk."""
         if self.scratch is not None:
             return self.scratch
         places = [existing(self.checkpoints)] if self.checkpoints else []
@@ -72,13 +72,13 @@ class Resources:
 
 
 def existing(folder: Path) -> Path:
-    """The folder, or the nearest one above it that is there."""
+    """Return the folder, or the nearest one above it that is there."""
     folder = folder.resolve()
     return next(path for path in (folder, *folder.parents) if path.exists())
 
 
 def size_text(count: float) -> str:
-    """A number of bytes as `--memory` takes it, with a space."""
+    """Return a number of bytes as `--memory` takes it, with a space."""
     if count < 999.5e6:
         return f"{math.ceil(count / 1e6)} MB"
     return f"{count / 1e9:,.1f} GB"

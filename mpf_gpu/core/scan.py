@@ -72,5 +72,5 @@ class Scan:
 
 
 def label(scan: Scan, index: int) -> str:
-    """What a message calls the scan at `index` of a list."""
+    """Return what a message calls the scan at `index` of a list."""
     return f"scan {index + 1}" + (f" ({scan.name})" if scan.name else "")

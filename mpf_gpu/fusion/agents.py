@@ -45,7 +45,7 @@ class ScanAgent:
         return result
 
     def state(self) -> dict[str, Array]:
-        """All that calls change, on the host and in a layout that any device reads."""
+        """Return all that calls change, in NumPy and in a layout that any device reads."""
         prox = self.prox
         residual = prox.pair.unpack(prox.residual, copy=False)
         arrays = {"x": prox.x, "pull": prox.data_gradient, "residual": residual}
@@ -96,12 +96,12 @@ class Bm4dAgent:
         return self.constraint(result) if self.constraint else result
 
     def state(self) -> dict[str, Array]:
-        """See `ScanAgent.state`."""
+        """Return the count of calls, and the block matches."""
         kept = {} if self.matches is None else {"matches": self.backend.to_host(self.matches)}
         return {"calls": np.array(self.calls), **kept}
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        """See `ScanAgent.restore`."""
+        """Go back to a `state`."""
         self.calls = int(state["calls"])
         self.matches = self.backend.xp.asarray(state["matches"]) if "matches" in state else None
 
@@ -120,8 +120,8 @@ class DenoiserAgent:
         return self.constraint(result) if self.constraint else result
 
     def state(self) -> dict[str, Array]:
-        """It has none."""
+        """Return nothing, as calls change nothing."""
         return {}
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        """It has no state."""
+        """Do nothing."""

@@ -38,7 +38,7 @@ class Consensus:
         self.history: History = []
 
     def step(self, each: Map = map) -> None:
-        """x_k = F_k(w_k);  z = mean(2x - w);  w_k += 2ρ (z - x_k);  the estimate is mean(x)."""
+        """Take one Mann step: x_k = F_k(w_k), z = mean(2x - w), w_k += 2ρ (z - x_k)."""
         began, xp = time.perf_counter(), self.backend.xp
         outputs = xp.empty_like(self.inputs)
         answers = iter(each(lambda agent, w: agent(w), self.agents, self.inputs))

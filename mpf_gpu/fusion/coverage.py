@@ -23,14 +23,14 @@ _NEGLIGIBLE_WEIGHT = 1e-3
 
 
 def half_sphere(count: int) -> Floats:
-    """Unit vectors (x, y, z) with z above 0, evenly spread."""
+    """Return unit vectors (x, y, z) with z above 0, evenly spread."""
     z = (np.arange(count) + 0.5) / count
     turn = np.arange(count) * math.pi * (3 - math.sqrt(5))
     return np.column_stack([np.sqrt(1 - z * z) * f(turn) for f in (np.cos, np.sin)] + [z])
 
 
 def cell_voxels(grid: Grid) -> int:
-    """The width of the cells in which coverage is worked out. It grows with the resolution."""
+    """Return the width in voxels of the cells in which coverage is worked out."""
     return max(2, math.ceil((grid.size / _MOST_VOXELS) ** (1 / 3)))
 
 
@@ -40,7 +40,7 @@ def coverage(
     scans: Sequence[Scan],
     scan_grids: Sequence[ScanGrid],
 ) -> Array:
-    """From 0 to 1 on the common grid. `metal` is each voxel's share of it, on a part of it."""
+    """Return the coverage, 0 to 1, on the common grid. `metal` is its volume fraction in a box."""
     common = scan_grids[0].common
     factor = cell_voxels(common)
     coarse = coarsen(common, factor)
@@ -71,7 +71,7 @@ def _blind_sectors(
     coarse: Grid,
     factor: int,
 ) -> list[Array]:
-    """For each sector of half a turn, the share of its rays that each voxel lacks."""
+    """Return, for each sector of half a turn, the fraction of its rays that each voxel lacks."""
     xp, local, geometry = backend.xp, coarsen(scan_grid.grid, factor), scan.geometry
     full_weight = 1.0 if scan.weights is None else _NEGLIGIBLE_WEIGHT * float(scan.weights.max())
     moved = None if metal is None else scan_grid.inserts_to_scan(backend, *metal)

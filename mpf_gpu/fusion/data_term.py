@@ -18,7 +18,7 @@ class DataTerm:
 
     Attributes:
         hessian: About the diagonal of AᵀΛA in the part, and so the natural unit of 1/σ².
-        fixture_start: On the frame's grid, where its private voxels start; `None` if it has none.
+        fixture_start: On the scan grid, the start of its fixture's voxels; `None` if it has none.
     """
 
     projections: Array
@@ -32,7 +32,7 @@ class DataTerm:
 def measured_term(
     backend: Backend, scan: Scan, scan_grid: ScanGrid, fixture_start: Array | None = None
 ) -> DataTerm:
-    """A scan as it was measured, with the user's ray weights or those of its noise."""
+    """Return the data term of a scan as measured, weighted by the user or by its noise."""
     rays = scan.projections
     weights = noise_weights(backend, rays, scan.weights)
     hessian = hessian_diagonal(backend, rays, weights, scan.geometry, scan_grid.grid.voxel_mm)
@@ -50,7 +50,7 @@ def noise_weights(backend: Backend, projections: Array, given: Array | None) -> 
 
 
 def transmission_weights(backend: Backend, projections: Array) -> Array:
-    """Λ = exp(-y), as the noise has it, but flattened for a part too dense to count otherwise."""
+    """Return Λ = exp(-y), the inverse variance, flattened where the part is very dense."""
     values = sample(backend, projections, 50_000)
     shaded = values[_shaded(values)]
     weights = backend.xp.maximum(projections, 0)
@@ -61,7 +61,7 @@ def transmission_weights(backend: Backend, projections: Array) -> Array:
 def hessian_diagonal(
     backend: Backend, projections: Array, weights: Array, geometry: ConeBeam, voxel_mm: float
 ) -> float:
-    """The gain of AᵀΛA times the cycles a voxel, for the typical ray through the part."""
+    """Return the gain of AᵀΛA times the cycles a voxel, for a typical ray through the part."""
     values, shares = (sample(backend, array, 50_000) for array in (projections, weights))
     through = shares[_shaded(values) & (shares > 0)]
     weight = float(np.median(through)) if through.size else float(weights.max())

@@ -1,4 +1,4 @@
-"""How much say each pose has in each voxel."""
+"""The pixel weights: how much each scan counts in each voxel."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -54,7 +54,7 @@ def metal_weights(
 
 
 def default_epsilon(geometry: ConeBeam, voxel_mm: float) -> float:
-    """A hundredth of what AᵀA makes of one voxel."""
+    """Return a hundredth of what AᵀA makes of one voxel."""
     return 0.01 * len(geometry.angles_deg) * voxel_mm**4 / pixel_at_axis_mm(geometry) ** 2
 
 
@@ -68,7 +68,7 @@ def distortion_weights(
     epsilon: float | None = None,
     coarse: bool = False,
 ) -> Array:
-    """M_k = softmax(-α T_k⁻¹ D_k), where D_k = AᵀA T_k `metal` / (AᵀA T_k `solid` + ε).
+    """Return softmax(-α T_k⁻¹ D_k), where D_k = AᵀA T_k `metal` / (AᵀA T_k `solid` + ε).
 
     D is smooth, so with `coarse` it is worked out at half the resolution, in a tenth of the time.
     """
@@ -94,7 +94,7 @@ def pose_weights(
     scan_grids: Sequence[ScanGrid],
     weights: Array | None = None,
 ) -> Array:
-    """`weights`, or equal ones, in place, with no say for a pose that saw less than another."""
+    """Return `weights`, or equal ones, with zero where a scan saw less than another did."""
     xp, common = backend.xp, scan_grids[0].common
     seen = xp.empty((len(scan_grids), *common.shape), np.float32)
     for k, (geometry, scan_grid) in enumerate(zip(geometries, scan_grids, strict=True)):
@@ -112,7 +112,7 @@ def pose_weights(
 
 
 def weighted_sum(volumes: Sequence[Array], weights: Array) -> Array:
-    """Σ M_k x_k."""
+    """Return Σ M_k x_k."""
     total = volumes[0] * weights[0]
     for k in range(1, len(volumes)):
         total += volumes[k] * weights[k]

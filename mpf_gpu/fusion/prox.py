@@ -7,7 +7,7 @@ from mpf_gpu.fusion.preconditioner import Preconditioner
 
 
 class Prox:
-    """P(v) = argmin_x ½ ‖y - A x‖²_Λ + ‖x - v‖² / (2σ²), over the voxels of the frame's support.
+    """P(v) = argmin_x ½ ‖y - A x‖²_Λ + ‖x - v‖² / (2σ²), over the voxels of the scan's support.
 
     Each call goes on from the last one's `x` and `residual` (y - A x), so that a step costs one
     forward and one back projection. A call changes only them and `data_gradient` (AᵀΛ `residual`).

@@ -14,7 +14,7 @@ from mpf_gpu.operators.resample import transform_volume
 
 @dataclass(frozen=True, eq=False)
 class ScanGrid:
-    """A grid in a scan's own frame, and the moves T and T⁻¹ between it and the common grid.
+    """A grid in a scan's coordinates, and the transforms T and T⁻¹ from and to the common grid.
 
     Attributes:
         support: The voxels of `grid` that may hold material; `None` for all.
@@ -30,20 +30,20 @@ class ScanGrid:
     exclusion_mask: Array | None = None
 
     def to_scan(self, backend: Backend, volume: Array, order: int = 3) -> Array:
-        """T."""
+        """Resample a volume from the common grid to the scan grid: T."""
         return transform_volume(
             backend, volume, self.pose, self.common, self.grid, self._order(order)
         )
 
     def to_common(self, backend: Backend, volume: Array, order: int = 3) -> Array:
-        """T⁻¹."""
+        """Resample a volume from the scan grid to the common grid: T⁻¹."""
         inverse = self.pose.inverse()
         return transform_volume(
             backend, volume, inverse, self.grid, self.common, self._order(order)
         )
 
     def inserts_to_scan(self, backend: Backend, volume: Array, grid: Grid) -> tuple[Array, Grid]:
-        """T for a few inserts on a part `grid` of the common one. They come on a small grid too."""
+        """Resample inserts from a box of the common grid to a box of the scan grid."""
         ends = corners_mm(self.grid)
         points = np.clip(self.pose.apply(corners_mm(grid)), ends.min(axis=0), ends.max(axis=0))
         box = on_lattice(points, self.grid)
@@ -59,7 +59,7 @@ class ScanGrid:
 
 
 def on_lattice(points_mm: Array, lattice: Grid, margin: int = 0) -> Grid:
-    """The smallest box of `lattice`'s voxels, within it or beyond, that holds the points."""
+    """Return the smallest box of `lattice`'s voxels, within it or beyond, that holds the points."""
     at = ((points_mm - lattice.origin_mm) / lattice.voxel_mm)[:, ::-1] + 0.5
     low, high = np.floor(at.min(axis=0) + 1e-6), np.ceil(at.max(axis=0) - 1e-6)
     ends = zip(low - margin, np.maximum(high, low + 1) + margin, strict=True)
@@ -67,7 +67,7 @@ def on_lattice(points_mm: Array, lattice: Grid, margin: int = 0) -> Grid:
 
 
 def grid_around(pose: Pose, common: Grid, points_mm: Array | None = None) -> Grid:
-    """A grid in a scan's frame that holds its points, or else the common grid.
+    """Return a grid in a scan's frame that holds its points, or else the common grid.
 
     It has a voxel on the common grid's first, so that a quarter turn needs no interpolation.
     """

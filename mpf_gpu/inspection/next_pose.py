@@ -27,14 +27,14 @@ def best_axis(metal_mm: Floats, cell_mm: float, probes_mm: Floats, faces: Floats
 
     Args:
         metal_mm: Points that fill the metal, no further than `cell_mm` apart.
-        probes_mm: Points of the host.
+        probes_mm: Points of the matrix.
         faces: Unit normals, spread evenly over the part's surfaces.
     """
     lines, normals = half_sphere(_LINES), half_sphere(_PLANES)
     paths = np.array([_metal_on(metal_mm, cell_mm, probes_mm, line) for line in lines])
 
     def met_by(axis: Floats) -> NDArray[np.float32]:
-        """`[plane, probe]`: the metal on the one line that a scan has in that plane."""
+        """Return the metal on the one line that a scan has in each plane, `[plane, probe]`."""
         return np.asarray(paths[np.abs(np.cross(normals, axis) @ lines.T).argmax(axis=1)])
 
     first, candidates = met_by(np.array([0, 0, 1.0])), half_sphere(_AXES)
@@ -50,14 +50,14 @@ def best_axis(metal_mm: Floats, cell_mm: float, probes_mm: Floats, faces: Floats
 
 
 def _alike(a: Floats, b: Floats, within_deg: float) -> Floats:
-    """For each pair of unit vectors, 1 if they are parallel, falling off as a bell."""
+    """Return, for each pair of unit vectors, 1 if they are parallel, falling off as a bell."""
     return np.asarray(np.exp((np.abs(a @ b.T) - 1) / np.radians(within_deg) ** 2))
 
 
 def _metal_on(
     metal_mm: Floats, cell_mm: float, probes_mm: Floats, line: Floats
 ) -> NDArray[np.float32]:
-    """How many of the metal's points lie on the line through each probe."""
+    """Return how many of the metal's points lie on the line through each probe."""
     across = np.linalg.svd(line[None])[2][1:].T / cell_mm
     cells = np.floor(np.vstack([probes_mm, metal_mm]) @ across).astype(int)
     cells -= cells.min(axis=0)

@@ -15,9 +15,10 @@ from mpf_gpu.operators.filters import dilate
 def find_fixtures(
     backend: Backend, layout: Layout, volumes: Sequence[Array], weights: Array, matrix_mu: float
 ) -> list[ScanGrid]:
-    """The frames, each alone with what it shows in the part's margin where the others show air.
+    """Return the scan grids, with masks of the fixtures that touch the part.
 
-    `volumes` are the scans' FDKs on the common grid, and `weights` is their weights.
+    A fixture is what one scan shows in the part's margin where the others show air. `volumes` are
+    the scans' FDKs on the common grid, and `weights` their pixel weights.
     """
     margin = dilate(~layout.support, math.ceil(max(5, max(layout.common.shape) / 40)))
     total, scan_grids = weighted_sum(volumes, weights), list(layout.scan_grids)

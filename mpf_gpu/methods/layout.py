@@ -68,7 +68,7 @@ def lay_out(
 def _survey(
     backend: Backend, scans: Sequence[Scan], poses: Sequence[Pose], hulls: Sequence[Hull]
 ) -> tuple[Grid, Array, Array]:
-    """A coarse common grid, the voxels that all poses leave room for, and those of the part."""
+    """Return a coarse common grid, the voxels that no scan shows as air, and those of the part."""
     reach = [
         pose.inverse().apply(_corners(backend, hull.filled, hull.grid))
         for hull, pose in zip(hulls, poses, strict=True)

@@ -12,7 +12,7 @@ from mpf_gpu.core.checks import real_array
 def to_device(
     backend: Backend, name: str, value: Array, shape: tuple[int, ...] | None = None
 ) -> Array:
-    """A caller's 3D array, checked, as float32 on the device. It may be `value` itself."""
+    """Check a caller's 3D array, and return it as float32 on the device, perhaps uncopied."""
     array = real_array(name, value)
     if shape is not None and array.shape != tuple(shape):
         raise InputError(f"The shape of {name} must be {tuple(shape)}, not {array.shape}.")

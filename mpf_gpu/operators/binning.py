@@ -14,13 +14,13 @@ from mpf_gpu.core.cone_beam import bin_geometry, centre_px
 def bin_projections(
     backend: Backend, projections: Array, geometry: ConeBeam, factor: int, view_step: int = 1
 ) -> tuple[Array, ConeBeam]:
-    """The mean of each `factor` x `factor` pixels of every `view_step`-th view, and its geometry.
+    """Average `factor` x `factor` pixels of every `view_step`-th view, and return the geometry.
 
     The last odd rows and columns are dropped. With nothing to do, the array is the same one.
     """
     factor = min(factor, *geometry.detector_shape)
     if any(n % factor for n in geometry.detector_shape):
-        # Dropping pixels moves the panel's middle, so the central ray can no longer go unsaid.
+        # Dropping pixels moves the detector's middle, so the central ray can no longer go unsaid.
         geometry = replace(geometry, centre_px=centre_px(geometry))
     coarse = replace(bin_geometry(geometry, factor), angles_deg=geometry.angles_deg[::view_step])
     kept = projections if view_step == 1 else projections[::view_step]
@@ -39,7 +39,7 @@ def bin_projections(
 def mean_view(
     backend: Backend, projections: Array, views: NDArray[np.intp], shares: Floats | None = None
 ) -> Array:
-    """The mean of the views with these indices, each counted by its share if those are given."""
+    """Return the mean of the views with these indices, weighted by `shares` if given."""
     shares = np.ones(len(views)) if shares is None else shares
     weights = backend.asarray(shares / shares.sum())[:, None, None]
     total = backend.xp.zeros(projections.shape[1:], np.float32)

@@ -25,6 +25,10 @@ def bm4d(volume: Array, sigma: float, *, device: str = "auto") -> Array:
 
     Returns:
         A new float32 volume: NumPy for NumPy, and CuPy for CuPy.
+
+    Raises:
+        InputError: An argument has the wrong type or shape, or is not finite.
+        DeviceError: The device is not there, or its memory ran out.
     """
     sigma = float(numbers("sigma", sigma, ()))
     if sigma < 0:
@@ -36,7 +40,7 @@ def bm4d(volume: Array, sigma: float, *, device: str = "auto") -> Array:
 
 
 def require_tampere() -> ModuleType:
-    """The `bm4d` package, or an error that says how to get it."""
+    """Import the `bm4d` package, or raise an error that says how to get it."""
     try:
         import bm4d as package
     except (ImportError, OSError) as error:
@@ -49,7 +53,7 @@ def require_tampere() -> ModuleType:
 
 
 def tampere_bm4d(backend: Backend, volume: Array, sigma: float) -> Array:
-    """The `bm4d` package's normal profile, which runs on the host whatever the device."""
+    """Denoise by the `bm4d` package's normal profile, on the CPU whatever the device."""
     package = require_tampere()
     low, high = float(volume.min()), float(volume.max())
     # The package works in float32, which cannot hold noise so faint.

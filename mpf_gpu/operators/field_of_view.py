@@ -16,9 +16,9 @@ from mpf_gpu.operators.orbit import fan_deg, orbit_of
 def seen_fraction(
     backend: Backend, geometry: ConeBeam, grid: Grid, pose: Pose | None = None
 ) -> Array:
-    """For each voxel of a grid in the common frame, the share of directions that saw it, 0 to 1.
+    """Return the fraction of directions that saw each voxel of a grid in the common frame.
 
-    On a full circle a line counts if either of its ends was measured, so an offset panel sees
+    On a full circle a line counts if either of its ends was measured, so an offset detector sees
     all that its longer side does. The share is averaged around the axis, and exactly 1 inside.
     """
     geometry = derotated_geometry(geometry)
@@ -38,7 +38,7 @@ def seen_fraction(
 def seen_in_full(
     backend: Backend, geometries: Sequence[ConeBeam], poses: Sequence[Pose], grid: Grid
 ) -> Array:
-    """The voxels of a grid in the common frame that some pose saw from all its directions."""
+    """Return the voxels of a common grid that some scan saw from all its directions."""
     seen = backend.xp.zeros(grid.shape, np.bool_)
     for geometry, pose in zip(geometries, poses, strict=True):
         for slab, _, _, inside in _places(backend, derotated_geometry(geometry), grid, pose):
@@ -49,7 +49,7 @@ def seen_in_full(
 def _places(
     backend: Backend, geometry: ConeBeam, grid: Grid, pose: Pose
 ) -> Iterator[tuple[slice, Array, Array, Array]]:
-    """By slabs: each voxel's distance from the axis, its height, and whether all views see it."""
+    """Yield, by slabs, each voxel's radius and height, and whether all views see it."""
     z, y, x = (backend.asarray(axis) for axis in axes_mm(grid))
     rows = list(zip(pose.rotation.tolist(), pose.translation_mm.tolist(), strict=True))
     planes = [a * x + b * y[:, None] + shift for (a, b, _), shift in rows]
@@ -66,13 +66,13 @@ def _places(
 
 
 def _ends_px(geometry: ConeBeam) -> tuple[float, float]:
-    """The panel's bottom and top edges, from the central ray."""
+    """Return the detector's bottom and top edges, from the central ray."""
     row = centre_px(geometry)[0]
     return -0.5 - row, geometry.detector_shape[0] - 0.5 - row
 
 
 def _sides_mm(geometry: ConeBeam) -> tuple[float, float]:
-    """How far from the axis the measured lines reach, on one side of it and on the other."""
+    """Return how far from the axis the measured lines reach, on each side of it."""
     edges = fan_deg(geometry, np.array([-0.5, geometry.detector_shape[1] - 0.5])) * (-1, 1)
     near, far = sorted((geometry.source_object_mm * np.sin(np.radians(edges))).tolist())
     return (far if near > 0 and orbit_of(geometry.angles_deg).closed else near), far
@@ -81,12 +81,12 @@ def _sides_mm(geometry: ConeBeam) -> tuple[float, float]:
 def _share_below_row(
     backend: Backend, geometry: ConeBeam, row_px: float, radius: Array, height: Array
 ) -> Array:
-    """The share of the circle from which a point lands below `row_px` from the central ray."""
+    """Return the fraction of the circle from which a point lands below `row_px`."""
     slope = row_px * geometry.pixel_mm / geometry.source_detector_mm
     margin = slope * geometry.source_object_mm - height
     return _share_under(backend, margin / (max(abs(slope), 1e-9) * radius))
 
 
 def _share_under(backend: Backend, level: Array) -> Array:
-    """The share of a turn during which its cosine is under `level`."""
+    """Return the share of a turn during which its cosine is under `level`."""
     return backend.xp.arccos(backend.xp.clip(-level, -1, 1)) / np.float32(np.pi)

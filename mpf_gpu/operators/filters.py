@@ -12,7 +12,7 @@ Box = tuple[slice, slice, slice]
 
 
 def dilate(mask: Array, voxels: int = 1, *, corners: bool = False) -> Array:
-    """The mask, grown through faces, or with `corners` as a cube. Numbers give a local maximum."""
+    """Dilate a mask through faces, or with `corners` as a cube. Numbers give a local maximum."""
     for _ in range(voxels):
         before, mask = mask, mask.copy()
         for axis in range(mask.ndim):
@@ -25,12 +25,12 @@ def dilate(mask: Array, voxels: int = 1, *, corners: bool = False) -> Array:
 
 
 def erode(mask: Array, voxels: int = 1) -> Array:
-    """The mask, less its skin."""
+    """Erode a mask."""
     return ~dilate(~mask, voxels)
 
 
 def bounding_box(backend: Backend, mask: Array, margin: int = 0) -> Box | None:
-    """The smallest box that holds the mask and a margin, within the array; `None` if empty."""
+    """Return the smallest box that holds the mask and a margin; `None` if the mask is empty."""
     box = []
     for others in ((1, 2), (0, 2), (0, 1)):
         filled = backend.to_host(mask.any(axis=others))
@@ -41,7 +41,7 @@ def bounding_box(backend: Backend, mask: Array, margin: int = 0) -> Box | None:
 
 
 def transform_mask(backend: Backend, mask: Array, pose: Pose, grid: Grid, out_grid: Grid) -> Array:
-    """From 0 to 1, how far each voxel of `out_grid` lies in the moved mask."""
+    """Return the fraction of each voxel of `out_grid` that lies in the transformed mask."""
     return transform_volume(backend, backend.asarray(mask), pose, grid, out_grid, 1)
 
 
@@ -66,7 +66,7 @@ binomial_blur = partial(blur, middle=2)
 
 
 def halve(volume: Array) -> Array:
-    """The mean of each 2 x 2 x 2 voxels. A last odd plane is dropped."""
+    """Return the mean of each 2 x 2 x 2 voxels. A last odd plane is dropped."""
     z, y, x = (n // 2 * 2 for n in volume.shape)
     volume = volume[0:z:2] + volume[1:z:2]
     volume = volume[:, 0:y:2] + volume[:, 1:y:2]

@@ -28,13 +28,13 @@ class Orbit:
         return self.arc_deg >= 360
 
     def depth_deg(self, angles_deg: Floats) -> Floats:
-        """How far each angle is from the nearer end of an open arc; 0 outside it."""
+        """Return how far each angle is from the nearer end of an open arc; 0 outside it."""
         along = (angles_deg - self.start_deg) % 360
         return np.maximum(np.minimum(along, self.arc_deg - along), 0.0)
 
 
 def orbit_of(angles_deg: Floats, opening_deg: float = OPENING_DEG) -> Orbit:
-    """The orbit, which is open where one gap is wider than `opening_deg` and than all others."""
+    """Return the orbit. It is open if one gap is wider than `opening_deg` and than all others."""
     order = np.argsort(angles_deg % 360, kind="stable")
     turned = (angles_deg % 360)[order]
     gaps = np.diff(turned, append=turned[0] + 360)
@@ -55,24 +55,24 @@ def orbit_of(angles_deg: Floats, opening_deg: float = OPENING_DEG) -> Orbit:
 
 
 def spread_views(angles_deg: Floats, most: int) -> NDArray[np.intp]:
-    """The indices of at most `most` views, spread over the orbit and in order along it."""
+    """Return the indices of at most `most` views, spread over the orbit and in order along it."""
     along = (angles_deg - orbit_of(angles_deg).start_deg) % 360
     order = np.unique(along.round(4) % 360, return_index=True)[1]
     return order[:: math.ceil(len(order) / most)]
 
 
 def fan_deg(geometry: ConeBeam, columns: Floats) -> Floats:
-    """The angle from the central ray to each column of an upright panel."""
+    """Return the angle from the central ray to each column of a derotated detector."""
     across_mm = (columns - centre_px(geometry)[1]) * geometry.pixel_mm
     return np.degrees(np.arctan2(across_mm, geometry.source_detector_mm))
 
 
 def opposite_deg(angles_deg: Floats, fans_deg: Floats) -> Floats:
-    """The view that sees the same line from its other end, at the opposite fan angle."""
+    """Return the view that sees the same line from its other end, at the opposite fan angle."""
     return angles_deg + 180 - 2 * fans_deg
 
 
 def _typical(gaps: Floats) -> float:
-    """The usual step between views. Repeats have no say, and one degree serves a lone view."""
+    """Return the usual step between views, ignoring repeats; one degree for a lone view."""
     steps = gaps[gaps > gaps.sum() / (10 * len(gaps) + 1)]
     return float(np.median(steps)) if steps.size else 1.0

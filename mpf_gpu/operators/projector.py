@@ -12,6 +12,15 @@ class Projector:
     """A, from a volume on `grid` to the line integrals of `geometry`, and its transpose.
 
     On a CPU the two are exact transposes. On a GPU they are ASTRA's, which are only near it.
+
+    Args:
+        geometry: The views, whose projections are `[view, row, col]`.
+        grid: That of the volume, `[z, y, x]`, in the scan's own coordinates.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+
+    Raises:
+        InputError: The source lies inside the grid, or an array has the wrong shape.
+        DeviceError: The device is not there, or its memory ran out.
     """
 
     def __init__(self, geometry: ConeBeam, grid: Grid, *, device: str = "auto") -> None:
@@ -19,11 +28,11 @@ class Projector:
         self.grid = of_type("grid", grid, Grid)
         self.device = device
         check_source_is_outside(geometry, grid)
-        if device != "auto":  # That follows the arrays, and must not wake another card here.
+        if device != "auto":  # That follows the arrays, and must not wake another GPU here.
             select_backend(device)  # A device that is not there is refused now.
 
     def forward(self, volume: Array) -> Array:
-        """The line integrals `[view, row, col]` through `volume` `[z, y, x]`, in 1/mm."""
+        """Return the line integrals `[view, row, col]` of a volume `[z, y, x]` in 1/mm."""
         backend = select_backend(self.device, volume)
         with backend.active():
             values = to_device(backend, "volume", volume, self.grid.shape)
@@ -31,7 +40,7 @@ class Projector:
             return place_like(pair.unpack(pair.forward(values), copy=False), volume)
 
     def back(self, projections: Array) -> Array:
-        """The transpose of `forward`: each ray's value, spread along its path."""
+        """Spread each ray's value along its path: the transpose of `forward`."""
         backend = select_backend(self.device, projections)
         with backend.active():
             values = to_device(backend, "projections", projections, self.geometry.projections_shape)

@@ -17,9 +17,22 @@ def resample(
     *,
     device: str = "auto",
 ) -> Array:
-    """`volume`, which lies on `grid`, moved by `pose` and sampled on `out_grid` (or on `grid`).
+    """Move a volume rigidly, by spline interpolation. Outside its grid, the volume is zero.
 
-    `order` is 1 (linear) or 3 (cubic B-spline). Outside its grid, the volume is zero.
+    Args:
+        volume: `[z, y, x]` on `grid`.
+        pose: Takes a point of the volume to its new place.
+        grid: The grid of `volume`.
+        order: 1 (linear) or 3 (cubic B-spline).
+        out_grid: The grid of the result. By default `grid`.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+
+    Returns:
+        A new float32 volume, on the device of `volume`.
+
+    Raises:
+        InputError: An argument has the wrong type or shape, or is not finite.
+        DeviceError: The device is not there, or its memory ran out.
     """
     of_type("pose", pose, Pose)
     of_type("grid", grid, Grid)
@@ -37,5 +50,5 @@ def resample(
 def transform_volume(
     backend: Backend, volume: Array, pose: Pose, grid: Grid, out_grid: Grid, order: int
 ) -> Array:
-    """`resample` for a volume on the device. The result is a new array."""
+    """Do as `resample` does, for a volume on the device. The result is a new array."""
     return backend.resample(volume, index_map(pose, grid, out_grid), out_grid.shape, order)

@@ -9,7 +9,7 @@ from mpf_gpu.core import Array, Floats
 
 
 def sample(backend: Backend, array: Array, most: int = 200_000) -> Floats:
-    """At most about `most` evenly spread values. Arrays of one shape are read at the same spots."""
+    """Return about `most` evenly spread values, from the same places in arrays of one shape."""
     step = array.size // most + 1
     while array.size and any(math.gcd(step, n) > 1 for n in array.shape):
         step += 1

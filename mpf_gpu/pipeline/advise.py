@@ -32,7 +32,7 @@ class Advice:
     Attributes:
         instructions: What to do at the machine.
         pose: From the common frame to the next scan's, if the instructions are followed exactly.
-        coverage_now: From 0 to 1, the mean confidence over the host with this scan alone.
+        coverage_now: From 0 to 1, the mean confidence over the matrix with this scan alone.
         coverage_expected: The same, with both scans.
     """
 
@@ -43,7 +43,16 @@ class Advice:
 
 
 def advise(scan: Scan, *, device: str = "auto") -> Advice:
-    """The orientation for a second scan that best covers what the metal hides in this one."""
+    """Choose the pose of a second scan that best covers what the metal hides in this one.
+
+    Args:
+        scan: The first scan. It is calibrated as by `reconstruct`.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+
+    Raises:
+        InputError: The scan cannot be used, or shows no part.
+        DeviceError: The device is not there, or its memory ran out.
+    """
     backend = select_backend(device, of_type("scan", scan, Scan).projections)
     with backend.active():
         (ready,) = prepare_scans(backend, [scan])

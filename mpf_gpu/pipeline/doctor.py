@@ -19,7 +19,7 @@ class Check:
     """One self-test on one device.
 
     Attributes:
-        error: Relative, in the norm: from the known answer on the CPU, and from the CPU on a card.
+        error: Relative, in the norm: from the known answer on the CPU, and from the CPU on a GPU.
         failure: What was raised, if anything was. The error is then infinite.
     """
 
@@ -50,7 +50,7 @@ class Examination:
 
 
 def examine() -> Examination:
-    """Look at the machine, and test each device that it has."""
+    """Describe the machine, and test each device that it has."""
     findings, devices = take_inventory()
     checks = [check for test in SELF_TESTS for check in run_self_test(test, devices[1:])]
     checks.sort(key=lambda check: devices.index(check.device))
@@ -58,7 +58,7 @@ def examine() -> Examination:
 
 
 def run_self_test(test: SelfTest, gpus: list[str]) -> list[Check]:
-    """The CPU against the known answer, then each card against the CPU."""
+    """Check the CPU against the known answer, then each GPU against the CPU."""
     checks: list[Check] = []
     on_cpu = None
     for device in ["cpu", *gpus]:

@@ -31,7 +31,7 @@ def method_for(options: Options) -> Method:
 
 
 def plan_job(job: JobInfo, options: Options, gpu_free: int | None) -> Plan:
-    """The plan for scans on disk. It reads four images of each."""
+    """Return the plan for scans on disk. It reads four images of each."""
     return Plan(
         [bin_geometry(scan.geometry, scan.binning) for scan in job.scans],
         [extent_on_disk(scan) for scan in job.scans],
@@ -53,7 +53,7 @@ def plan_scans(
     options: Options,
     gpu_free: int | None,
 ) -> Plan:
-    """The plan for scans in memory. It looks at them only if their size could matter."""
+    """Return the plan for scans in memory. It looks at them only if their size could matter."""
     if gpu_free is not None:
         gpu_free += sum(s.projections.nbytes for s in scans if is_on_gpu(s.projections))
     plan = Plan(
@@ -75,7 +75,7 @@ def plan_scans(
 
 
 def extent_on_disk(info: ScanInfo) -> Extent | None:
-    """From four of a scan's images; `None` if they cannot be read or show nothing."""
+    """Estimate the part's extent from four images; `None` if they are unreadable or blank."""
     if info.missing:
         return None
     picks, geometry = square_views(info.geometry)

@@ -38,7 +38,7 @@ def run(
     output: Output | None = None,
     on_plan: Callable[[Plan, str], None] | None = None,
 ) -> Result:
-    """Plan the run, and then read, correct, calibrate, register, solve, inspect and write.
+    """Run a task. This is the one function that Dask calls.
 
     Args:
         source: Scans in memory, or the description of scans on disk.

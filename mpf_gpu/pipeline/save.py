@@ -35,6 +35,10 @@ def save_result(
         out: The folder.
         format: Of the volumes, "tif", "nrrd", "vgi" or "zarr".
         overwrite: Whether to replace an earlier result.
+
+    Raises:
+        InputError: The folder holds a result or cannot be written, or the count of scans is wrong.
+        DeviceError: The disk is full.
     """
     scans = scan_list(scans)
     writer = volume_format(format)

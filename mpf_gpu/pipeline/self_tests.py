@@ -63,7 +63,7 @@ class _Blob:
         return self.along(source, first - source + row * row_step + col * col_step)
 
     def there_and_back(self) -> Array:
-        """AᵀA of it, in the limit of small voxels."""
+        """Return AᵀA of it, in the limit of small voxels."""
         source = view_vectors(_BEAM)[0][:, None, None, None]
         ways = _points() - source
         depth = -(ways * source).sum(axis=-1) / _BEAM.source_object_mm
@@ -144,7 +144,7 @@ def _joined(backend: Backend, inputs: Array, estimate: Array, *sums: Array) -> A
 
 
 def _conjugate_gradients(backend: Backend) -> Answers:
-    """With A = 1 and two distinct weights, two steps reach the answer."""
+    """Solve with A = 1 and two distinct weights, for which two steps reach the answer."""
     y, v, coin = _noise(3)
     shares = np.where(coin > 0, 3.0, 0.5)
     residual, target, weights, x, direction = map(backend.asarray, (y, v, shares, 0 * y, 0 * y))
@@ -157,7 +157,7 @@ def _conjugate_gradients(backend: Backend) -> Answers:
 
 
 def _bm4d(backend: Backend) -> Answers:
-    """The noise is 19% of the clean volume."""
+    """Denoise a volume whose noise is 19% of its clean values."""
     clean = _Blob(width_mm=3.0).at(_points())[4:17, 3:18, 5:22]
     noisy = clean + 0.1 * _noise(1)[0, :13, :15, :17]
     return backend.bm4d(backend.asarray(noisy), 0.1, 4)[0], clean
@@ -171,7 +171,7 @@ def _scans() -> list[Scan]:
 
 
 def _fusion(backend: Backend, method: str) -> Answers:
-    """The metal is cut off at twice the plastic's level, or it alone would count."""
+    """Fuse a part, and clip its metal at twice the plastic, or that alone would count."""
     grid = simulate.fitting_grid(_PART, 32)
     result = reconstruct(_scans(), grid, method=method, device=backend.name, iterations=2)
     truth = simulate.truth(_PART, grid).attenuation

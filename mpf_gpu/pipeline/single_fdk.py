@@ -11,11 +11,23 @@ from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
 
 
 def fdk(scan: Scan, grid: Grid, *, device: str = "auto") -> Array:
-    """The scan's attenuation in 1/mm, `[z, y, x]` on a grid in the scan's own frame.
+    """Reconstruct one scan by filtered back projection (Feldkamp, Davis and Kress).
 
-    The angles may be any, in any order. A short scan, an offset panel and a part that is wider than
-    the panel are told from the data. Nothing is calibrated: where `centre_px` or `roll_deg` is
-    `None`, the panel is taken to be centred and level.
+    A short scan, an offset detector and a part that is wider than the detector are told from the
+    data. Nothing is calibrated: where `centre_px` or `roll_deg` is `None`, the detector is taken to
+    be centred and level.
+
+    Args:
+        scan: Its angles may be any, in any order. Its pose is not used.
+        grid: In the scan's own coordinates.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+
+    Returns:
+        Attenuation in 1/mm, `[z, y, x]`, on the device of the projections.
+
+    Raises:
+        InputError: The projections cannot be used, or the source lies inside the grid.
+        DeviceError: The device is not there, or its memory ran out.
     """
     geometry = of_type("scan", scan, Scan).geometry
     check_source_is_outside(geometry, of_type("grid", grid, Grid))

@@ -29,7 +29,7 @@ class Calibrated:
 
 
 def scan_list(scans: Scan | Iterable[Scan]) -> list[Scan]:
-    """What a caller passed as scans, as a list that is not empty."""
+    """Return what a caller passed as scans, as a list that is not empty."""
     found = list(scans) if isinstance(scans, Iterable) else [scans]
     if not found:
         raise InputError("There are no scans. Give at least one.")
@@ -76,7 +76,7 @@ def calibrate_scans(
 
 
 def derotate_scan(backend: Backend, scan: Scan) -> Scan:
-    """The scan on a panel with no roll, where the projectors are quickest."""
+    """Return the scan on a detector with no roll, where the projectors are quickest."""
     geometry = scan.geometry
     if _roll_px(geometry) < _NO_ROLL_PX:
         return replace(scan, geometry=replace(geometry, roll_deg=0.0))
@@ -90,7 +90,7 @@ def _roll_px(geometry: ConeBeam) -> float:
 
 
 def checked_scan(backend: Backend, scan: Scan, name: str) -> Scan:
-    """The scan on the device, with its bad pixels mended."""
+    """Check a scan, and return it on the device with its bad pixels corrected."""
     if min(scan.geometry.projections_shape) < 2:
         raise InputError(
             f"{name} has (views, rows, cols) = {scan.geometry.projections_shape}. A volume needs "

@@ -26,6 +26,17 @@ class ProximalMap:
     conjugate-gradient steps from where the last one ended. The scan is taken as it is: no pose is
     the identity, and nothing is calibrated. By default 1/σ² is about twice the diagonal of
     this scan's AᵀΛA; the agents of one consensus should share it.
+
+    Args:
+        scan: Line integrals, with the ray weights Λ if it has any.
+        grid: That of the volumes, `[z, y, x]` in 1/mm.
+        sigma: σ, in 1/mm.
+        inner_iterations: Conjugate-gradient steps in each call.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+
+    Raises:
+        InputError: An argument has the wrong type or shape, or is not finite.
+        DeviceError: The device is not there, or its memory ran out.
     """
 
     def __init__(
@@ -89,6 +100,9 @@ def consensus(
 
     Returns:
         The volume, and a history like that of `reconstruct`.
+
+    Raises:
+        InputError: A setting or the weights cannot be used, or an agent returned another shape.
     """
     settings = Settings(beta=beta, rho=rho, iterations=iterations, tolerance=tolerance)
     if (tolerance := settings.tolerance) is None:

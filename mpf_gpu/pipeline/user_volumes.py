@@ -32,10 +32,21 @@ def pixel_weights(
     epsilon: float | None = None,
     device: str = "auto",
 ) -> Array:
-    """`[scan, z, y, x]`: each pose's say in each voxel, which is less where metal distorts it.
+    """Weigh each scan in each voxel, by how little the metal distorts it there.
 
-    `volume` is a first reconstruction on `grid`, in the common frame. The settings are those of
-    `reconstruct`.
+    Args:
+        volume: A first reconstruction in 1/mm, `[z, y, x]` on `grid`.
+        geometries, poses: One of each for each scan.
+        grid: In the common frame.
+        alpha, tau_metal, tau_object, epsilon: As for `reconstruct`. By default from the data.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+
+    Returns:
+        `[scan, z, y, x]`, summing to 1 over the scans.
+
+    Raises:
+        InputError: An argument has the wrong type or shape, or is not finite.
+        DeviceError: The device is not there, or its memory ran out.
     """
     settings = Settings(alpha=alpha, tau_metal=tau_metal, tau_object=tau_object, epsilon=epsilon)
     geometries, poses = _checked(geometries, poses, grid)
@@ -57,9 +68,21 @@ def fuse_volumes(
     epsilon: float | None = None,
     device: str = "auto",
 ) -> Array:
-    """The pixel-weighted average of finished volumes, on `grid` in the common frame.
+    """Average finished volumes, with pixel weights.
 
-    Each volume lies on `grid` in its own scan's frame. The settings are those of `reconstruct`.
+    Args:
+        volumes: In 1/mm, each `[z, y, x]` on `grid` in its own scan's coordinates.
+        geometries, poses: One of each for each volume.
+        grid: That of the volumes, and of the result.
+        alpha, tau_metal, tau_object, epsilon: As for `reconstruct`. By default from the data.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+
+    Returns:
+        Attenuation in 1/mm, `[z, y, x]` on `grid` in the common frame.
+
+    Raises:
+        InputError: An argument has the wrong type or shape, or is not finite.
+        DeviceError: The device is not there, or its memory ran out.
     """
     settings = Settings(alpha=alpha, tau_metal=tau_metal, tau_object=tau_object, epsilon=epsilon)
     geometries, poses = _checked(geometries, poses, grid)

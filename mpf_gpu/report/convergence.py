@@ -8,7 +8,7 @@ CURVES = ("residual", "change")
 
 
 def chart(history: Sequence[dict[str, Any]]) -> dict[str, Any] | None:
-    """Curves and ticks, in shares of the chart's width and height; `None` with nothing to draw."""
+    """Return curves and ticks as fractions of the chart's size; `None` with nothing to draw."""
     curves = {
         name: [(step["iteration"], math.log10(step[name])) for step in history if step.get(name)]
         for name in CURVES

@@ -12,15 +12,15 @@ from mpf_gpu.core.result import Result
 from mpf_gpu.report.stacks import coarse_stack
 from mpf_gpu.segmentation.levels import matrix_attenuation
 
-# One byte holds both the host's faint detail and the metal: even steps from _FLOOR to _KNEE times
-# the host's attenuation, and then steps of a constant ratio.
+# One byte holds both the matrix's faint detail and the metal: even steps from _FLOOR to _KNEE times
+# the matrix's attenuation, and then steps of a constant ratio.
 _FLOOR, _KNEE, _KNEE_CODE = -0.2, 2.0, 209
 _METAL = 3.0
 
 
 @dataclass(frozen=True)
 class Display:
-    """The host's and the highest attenuation in 1/mm, and the (z, y, x) to cut through."""
+    """The matrix's and the highest attenuation in 1/mm, and the (z, y, x) to cut through."""
 
     matrix_mu: float
     highest: float
@@ -38,7 +38,7 @@ class Display:
         return np.append(even, np.geomspace(even[-1], self.highest, 256 - _KNEE_CODE)[1:])
 
     def encode(self, attenuation: Array) -> Array:
-        """The nearest codes."""
+        """Return the nearest codes."""
         relative = np.nan_to_num(attenuation / np.float32(self.matrix_mu))
         codes = (np.clip(relative, _FLOOR, _KNEE) - _FLOOR) * (_KNEE_CODE / (_KNEE - _FLOOR))
         per_e = (255 - _KNEE_CODE) / math.log(self.highest / (_KNEE * self.matrix_mu))
@@ -47,7 +47,7 @@ class Display:
 
 
 def choose_display(result: Result) -> Display:
-    """Levels that suit the host, and a cut through the metal, where the streaks were."""
+    """Choose grey levels that suit the matrix, and a cut through the metal."""
     small = coarse_stack(result.volume, result.grid, 2_000_000)
     values = np.nan_to_num(small.samples, copy=False)
     matrix_mu = _solid_level(values, min(small.step_mm))

@@ -46,7 +46,7 @@ _MEANINGS = {
 def write_page(
     path: Path, result: Result, record: Record, display: Display, picture: bytes
 ) -> None:
-    """`picture` is a PNG, shown wherever the page's script cannot run."""
+    """Write the report. `picture` is a PNG, shown wherever the page's script cannot run."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "assets"),
         autoescape=True,
@@ -103,14 +103,14 @@ def _placed(stack: Stack) -> dict[str, Any]:
 
 
 def _deflated(stack: Stack) -> Iterator[str]:
-    """In base64, piece by piece, so that the page's text is never in memory as a whole."""
+    """Yield the stack deflated, in pieces of base64, so that the page is never whole in memory."""
     packed, piece = zlib.compress(stack.samples, 1), 3 << 16
     for start in range(0, len(packed), piece):
         yield base64.b64encode(packed[start : start + piece]).decode()
 
 
 def _shown(value: Any, form: str = ".4g") -> str:
-    """A plain value of the record, for a reader."""
+    """Format a plain value of the record for a reader."""
     match value:
         case None | [] | "":
             return "none"

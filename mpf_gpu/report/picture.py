@@ -14,7 +14,7 @@ _SIDE_PX, _CAPTION_PX, _MARGIN_PX = 440, 40, 12
 
 
 def before_and_after(result: Result, display: Display) -> bytes:
-    """A PNG of the first scan's own FDK beside the fused volume, in one grey window."""
+    """Draw the first scan's FDK beside the fused volume, in one grey window, as a PNG."""
     count = len(result.poses)
     after = f"{count} poses fused" if count > 1 else "one scan"
     panes = {

@@ -25,7 +25,7 @@ class Stack:
 
 
 def coarse_stack(volume: Array, grid: Grid, most: int, encode: Encode = np.asarray) -> Stack:
-    """The whole volume in at most `most` samples."""
+    """Return the whole volume in at most `most` samples."""
     step = 1
     while math.prod(max(n // step, 1) for n in grid.shape) > most:
         step += 1
@@ -33,7 +33,7 @@ def coarse_stack(volume: Array, grid: Grid, most: int, encode: Encode = np.asarr
 
 
 def sharp_stacks(volume: Array, grid: Grid, most: int, encode: Encode) -> list[Stack]:
-    """The volume itself if it has at most `most` voxels; else fewer, sharp slices across each axis.
+    """Return the volume if it has at most `most` voxels; else sharp slices across each axis.
 
     An inspector is better served by some sharp slices than by all of them blurred.
     """

@@ -53,7 +53,7 @@ class Store(Protocol):
     """The last checkpoint of each solve. Solves count from 1."""
 
     def load(self, solve: int) -> Saved | None:
-        """The checkpoint to go on from, if there is one."""
+        """Return the checkpoint to go on from, if there is one."""
 
     def save(self, solve: int, record: Record, state: State) -> None:
         """Replace the checkpoint. If that fails, the last one stays."""
@@ -117,7 +117,7 @@ class FolderStore:
 
 
 def checkpoints_in(folder: Path) -> list[Path]:
-    """The whole checkpoints in a folder, which need not exist."""
+    """Return the whole checkpoints in a folder, which need not exist."""
     return sorted(folder.glob(_WHOLE))
 
 

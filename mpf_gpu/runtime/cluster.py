@@ -32,7 +32,7 @@ _CONNECT_S = 15
 
 @contextmanager
 def connected(address: str) -> Iterator[Any]:
-    """A client of the scheduler at `address`."""
+    """Connect a client to the scheduler at `address`, for the length of `with`."""
     try:
         from distributed import Client
     except ImportError:
@@ -49,7 +49,7 @@ def connected(address: str) -> Iterator[Any]:
 
 
 def own_device(device: str, client: Any) -> str:
-    """The device of this process. Beside a cluster's cards, it need not have one itself."""
+    """Return the device of this process, which needs no GPU if the workers have theirs."""
     return "auto" if client is not None and str(device).startswith("cuda") else device
 
 
@@ -75,7 +75,7 @@ class DaskExecutor(LocalExecutor):
         self._check_workers()
 
     def _check_workers(self) -> None:
-        """Before the long work, see that there are workers, and that each can do its part."""
+        """Check that there are workers, and that each can do its part."""
         session = self.session
         try:
             with suppress(WorkerLostError):

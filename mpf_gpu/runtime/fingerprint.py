@@ -37,18 +37,18 @@ def fingerprint(scans: Sequence[Scan], grid: Grid | None, options: Options) -> F
 
 
 def differences(one: Mapping[str, str], other: Mapping[str, str]) -> list[str]:
-    """The names of what the two do not share."""
+    """Return the names of what the two do not share."""
     return [name for name in {**one, **other} if one.get(name) != other.get(name)]
 
 
 def digest(value: object) -> str:
-    """Of plain values and small arrays."""
+    """Return a digest of plain values and small arrays."""
     text = json.dumps(value, sort_keys=True, default=lambda array: array.tolist())
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 def array_digest(array: Array) -> str:
-    """Of every value of a 3D array, wherever it lies."""
+    """Return a digest of every value of a 3D array, on any device."""
     total, host = hashlib.sha256(repr(tuple(array.shape)).encode()), np.empty(0)
     for piece in even_slices(len(array), _PIECE_ELEMENTS // array[0].size):
         total.update(np.ascontiguousarray(place_like(array[piece], host), "<f4").data)

@@ -20,7 +20,7 @@ from mpf_gpu.methods.protocol import Method
 from mpf_gpu.runtime.checkpoints import checkpoints_in
 from mpf_gpu.runtime.sizes import Extent, sizes_of
 
-# A card cannot spill once the run is under way, and its pool and its textures take some more.
+# A GPU cannot spill once the run is under way, and its pool and its textures take some more.
 _GPU_MARGIN = 1.3
 # The budget is watched wherever a part that filled the field of view would come this near to it.
 _WATCHED_SHARE = 0.5
@@ -42,7 +42,7 @@ class Plan:
         held: What the process holds already.
         unread: Whether the projections are still to come on top of that.
         free: The host's free memory.
-        gpu_free: The card's; `None` on the CPU.
+        gpu_free: The GPU's; `None` on the CPU.
         binning: The scans' present `--bin`.
     """
 
@@ -75,13 +75,13 @@ class Plan:
 
     @property
     def gpu_bytes(self) -> float:
-        """What a card needs to hold the whole run."""
+        """What a GPU needs to hold the whole run."""
         working = self.sizes.derotated + self.cost.working_bytes
         return _GPU_MARGIN * (working + sum(self.sizes.projections))
 
     @property
     def streamed(self) -> bool:
-        """Whether there is a card that gets its work in pieces, with the arrays on the host."""
+        """Whether there is a GPU that gets its work in pieces, with the arrays on the host."""
         if self.gpu_free is None:
             return False
         return self.resources.client is not None or self.gpu_bytes > self.gpu_free
@@ -130,7 +130,7 @@ class Plan:
         return self.resources.spill_folder()
 
     def refusal(self) -> str | None:
-        """Why the run cannot be done, and what would fit; `None` if it can."""
+        """Return why the run cannot be done, and what would fit; `None` if it can."""
         if (lack := self._lack()) is None:
             return None
         for factor in range(2, _MOST_COARSENING):
@@ -155,7 +155,7 @@ class Plan:
         return memory.within_budget(self.budget, self.spill_folder)
 
     def is_roomy(self) -> bool:
-        """Whether the run is far from every limit of memory."""
+        """Return whether the run is far from every limit of memory."""
         return self.host_bytes < _WATCHED_SHARE * self.budget and not self.streamed
 
     def _lack(self) -> str | None:
@@ -193,7 +193,7 @@ class Plan:
         return None
 
     def _coarser(self, factor: int) -> "Plan":
-        """With voxels `factor` times as wide, and pixels binned as far as those allow."""
+        """Return the plan with voxels `factor` times as wide, and pixels binned to suit them."""
         grid = self.grid and coarsen(self.grid, factor)
         if grid is not None:
             factor = min(factor, round(grid.voxel_mm / min(map(pixel_at_axis_mm, self.geometries))))

@@ -1,6 +1,6 @@
 """How large a run's arrays will be, before the scans are read.
 
-The work is done on boxes around the part. A glance at a few views tells how large those are.
+The work is done on boxes around the part. A few views tell how large those are.
 """
 
 import math
@@ -33,7 +33,7 @@ class Extent:
 def sizes_of(
     geometries: Sequence[ConeBeam], grid: Grid | None, extents: Sequence[Extent | None] = ()
 ) -> Sizes:
-    """Where a scan has no extent, the part is taken to fill its field of view."""
+    """Estimate the arrays' sizes. With no extent, the part is taken to fill the field of view."""
     voxel_mm = grid.voxel_mm if grid else min(map(pixel_at_axis_mm, geometries))
     pairs = zip(geometries, extents or [None] * len(geometries), strict=True)
     boxes_mm3, shares = zip(*(_with_margins(*pair) for pair in pairs), strict=True)
@@ -53,14 +53,14 @@ def sizes_of(
 
 
 def extent_in_memory(scan: Scan) -> Extent | None:
-    """From four of a scan's views; `None` if they show nothing."""
+    """Estimate the part's extent from four views; `None` if they show nothing."""
     backend, (picks, geometry) = CpuBackend(), square_views(scan.geometry)
     views = np.nan_to_num([backend.asarray(scan.projections[k]) for k in picks], posinf=0, neginf=0)
     return extent_in_views(*bin_projections(backend, views, geometry, sample_binning(geometry)))
 
 
 def square_views(geometry: ConeBeam) -> tuple[list[int], ConeBeam]:
-    """Those nearest to 0, 90, 180 and 270 degrees, which show the box's sides."""
+    """Pick the views nearest to 0, 90, 180 and 270 degrees, which show the box's sides."""
     off = (geometry.angles_deg - 90 * np.arange(4)[:, None] + 180) % 360 - 180
     picks = np.abs(off).argmin(axis=1).tolist()
     return picks, replace(geometry, angles_deg=geometry.angles_deg[picks])
@@ -72,7 +72,7 @@ def sample_binning(geometry: ConeBeam) -> int:
 
 
 def extent_in_views(views: Array, geometry: ConeBeam) -> Extent | None:
-    """The shadow's width and height do not depend on the axis, which is not yet calibrated."""
+    """Measure the part's projected width and height, which need no calibrated axis."""
     (rows, cols), col = geometry.detector_shape, centre_px(geometry)[1]
     shaded = views > air_threshold(CpuBackend(), views)
     # A lone pixel is noise.
@@ -83,19 +83,19 @@ def extent_in_views(views: Array, geometry: ConeBeam) -> Extent | None:
     for in_rows, in_cols in zip(down, across, strict=True):
         first, last = np.flatnonzero(in_cols)[[0, -1]]
         side = max(col - first, last - col) + 0.5
-        # A shadow that leaves the panel on one side is taken to be whole on the other.
+        # A shadow that leaves the detector on one side is taken to be whole on the other.
         widths.append(2 * side if in_cols[0] != in_cols[-1] else last - first + 1)
         heights.append(np.ptp(np.flatnonzero(in_rows)) + 1)
         reach = max(reach, side)
     pixel, x, y = pixel_at_axis_mm(geometry), fmean(widths[::2]), fmean(widths[1::2])
-    # The part's near side is magnified more than the axis, unless the panel cuts its shadow off.
+    # The part's near side is magnified more than the axis, unless the detector cuts its shadow off.
     near = min(min(x, y) / 2 * pixel / geometry.source_object_mm, 0.5)
     z = min(heights) * (1 if min(heights) == rows else 1 - near)
     return Extent((x * pixel, y * pixel, float(z * pixel)), (max(heights) / rows, 2 * reach / cols))
 
 
 def _with_margins(geometry: ConeBeam, extent: Extent | None) -> tuple[float, float]:
-    """The volume in mm³ of the work's box, and the share of the panel that it may shade."""
+    """Return the work's box in mm³, and the fraction of the detector that it may shade."""
     shape, col, pixel = geometry.detector_shape, centre_px(geometry)[1], pixel_at_axis_mm(geometry)
     if extent is None:
         return shape[0] * (2 * max(col + 0.5, shape[1] - 0.5 - col)) ** 2 * pixel**3, 1.0

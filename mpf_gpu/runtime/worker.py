@@ -38,12 +38,12 @@ class Task:
 
 # Objects change as they work, so Dask, which may copy, spill or remake a result, never sees them.
 _objects: dict[WorkerHandle, dict[str, tuple[Backend, object]]] = {}
-# A kernel takes all the cores or the whole card, so two at once would only double the memory.
+# A kernel takes all the cores or the whole GPU, so two at once would only double the memory.
 _one_at_a_time = threading.Lock()
 
 
 def run(handle: WorkerHandle, task: Task) -> Any:
-    """The one function that Dask calls."""
+    """Run a task. This is the one function that Dask calls."""
     with _one_at_a_time:
         return task.function(handle, *task.arguments)
 
@@ -82,7 +82,7 @@ def call(handle: WorkerHandle, key: str, name: str, *arguments: Any) -> Any:
 
 
 def denoise(handle: WorkerHandle, slab: Slab) -> Denoised:
-    """BM4D of one slab."""
+    """Denoise one slab by BM4D."""
     backend = fit_backend(select_backend(handle.device), 4 * slab[0].nbytes)
     with backend.active():
         return denoise_slab(backend, slab)

@@ -18,7 +18,7 @@ _AIR_VIEWS = 0.04
 
 
 class Hull:
-    """A coarse look at one upright scan, in its own frame.
+    """A coarse FDK of one derotated scan, in its own frame.
 
     Attributes:
         grid: All that the scan's rays cross around the axis.
@@ -54,7 +54,7 @@ class Hull:
         self.filled = ~self.air & (rays > 1e-3 * rays.max())
 
     def unexplained(self, material: Array) -> Array | None:
-        """The voxels on the shaded rays that pass clear of `material`; `None` with no such rays."""
+        """Return the voxels on shaded rays that miss `material`; `None` with no such rays."""
         path = self._pair.forward(self.backend.asarray(dilate(material)))
         stray = self._shaded * (path < 0.01 * self.grid.voxel_mm)
         if float(stray.sum()) <= 2e-4 * float(self._shaded.sum()):
@@ -64,13 +64,13 @@ class Hull:
 
 
 def coarsening(geometry: ConeBeam) -> int:
-    """How many pixels wide a voxel of the hull is."""
+    """Return how many pixels wide a voxel of the hull is."""
     side = max(geometry.detector_shape)
     return max(round(side / min(max(side / 2, 48), 128)), 1)
 
 
 def air_threshold(backend: Backend, projections: Array) -> float:
-    """The line integral under which a ray met nothing."""
+    """Return the line integral under which a ray met nothing."""
     values = sample(backend, projections, 50_000)
     darkest = np.percentile(values, 99.5)
     if darkest < values.max() / 20:
@@ -86,7 +86,7 @@ def air_threshold(backend: Backend, projections: Array) -> float:
 
 
 def _field(geometry: ConeBeam, truncated: bool) -> Grid:
-    """The field of view with the ends of the cone, and room around it for a part that overflows."""
+    """Return the field of view with the ends of the cone, and room for a part that overflows."""
     (rows, cols), (row, col) = geometry.detector_shape, centre_px(geometry)
     voxel, source = pixel_at_axis_mm(geometry), geometry.source_object_mm
     reach = (max(col, cols - 1 - col) + 0.5) * voxel

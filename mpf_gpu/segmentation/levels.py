@@ -1,4 +1,4 @@
-"""The host's attenuation and the noise, from which every threshold follows."""
+"""The matrix's attenuation and the noise, from which every threshold follows."""
 
 import numpy as np
 from scipy import ndimage
@@ -16,7 +16,7 @@ _SOLID = 0.1
 
 
 def noise_level(backend: Backend, array: Array, where: Array | None = None) -> float:
-    """The deviation of the noise, from the finest detail of a few planes, where edges are rare."""
+    """Estimate the noise's standard deviation, from the finest detail of a few planes."""
     planes = slice(None, None, max(len(array) // 16, 1))
     a = array[planes]
     detail = a[:, 1:, 1:] - a[:, :-1, 1:] - a[:, 1:, :-1] + a[:, :-1, :-1]
@@ -28,7 +28,7 @@ def noise_level(backend: Backend, array: Array, where: Array | None = None) -> f
 
 
 def matrix_attenuation(backend: Backend, volume: Array, voxel_mm: float) -> float:
-    """The attenuation of the material that most of the part is made of; 0 if there is none."""
+    """Return the attenuation of the part's main material; 0 if there is none."""
     brightest = float(volume.max())
     if brightest <= 0:
         return 0.0
@@ -36,7 +36,7 @@ def matrix_attenuation(backend: Backend, volume: Array, voxel_mm: float) -> floa
     while True:
         values = sample(backend, volume)
         values = values[values > max(2 * noise, 1e-4 * brightest)]
-        # Noise that rivals the host hides its peak.
+        # Noise that rivals the matrix hides its peak.
         if min(volume.shape) < 24 or (values.size and noise < 0.12 * np.median(values)):
             break
         volume, voxel_mm, noise = halve(volume), 2 * voxel_mm, noise / 2.5
@@ -50,7 +50,7 @@ def matrix_attenuation(backend: Backend, volume: Array, voxel_mm: float) -> floa
 
 
 def solid_attenuation(backend: Backend, volume: Array, level: float) -> float:
-    """`level`, unless it is that of walls thinner than the blur, such as an infill's.
+    """Return `level`, raised if it is that of walls thinner than the blur, such as an infill's.
 
     Those look fainter than what they are made of, so that the thick walls would pass for metal.
     """
@@ -64,7 +64,7 @@ def solid_attenuation(backend: Backend, volume: Array, level: float) -> float:
 def material_attenuations(
     backend: Backend, volume: Array, matrix_mu: float, most: float
 ) -> list[float]:
-    """The host's level and those of the other materials under `most`, rising."""
+    """Return the matrix's attenuation and those of the other materials under `most`, rising."""
     smooth = blur(volume)
     values, beside = sample(backend, smooth, 50_000), sample(backend, dilate(smooth), 50_000)
     # Edges would fill the gaps between the peaks.
@@ -77,7 +77,7 @@ def material_attenuations(
 
 
 def _peaks(values: Floats) -> tuple[Floats, Floats]:
-    """The levels at which values gather, and the share of the values near each."""
+    """Return the attenuations at which values gather, and the fraction of the values near each."""
     logs = np.log(values)
     edges = np.arange(logs.min() - 0.5, logs.max() + 0.5, 1 / _BINS_PER_E)
     density = ndimage.gaussian_filter1d(np.histogram(logs, edges)[0].astype(float), 3.0)
@@ -88,6 +88,6 @@ def _peaks(values: Floats) -> tuple[Floats, Floats]:
 
 
 def _dip(density: Floats) -> float:
-    """How low the way from a peak to any higher one goes, against that peak."""
+    """Return how low the way from a peak to any higher one goes, against that peak."""
     higher = np.flatnonzero(density > density[0])
     return float(density[: higher[0]].min() / density[0]) if higher.size else 0.0

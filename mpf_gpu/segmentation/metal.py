@@ -38,7 +38,7 @@ class Metal:
     attenuations: list[float]
 
     def joined(self, backend: Backend, other: "Metal") -> "Metal":
-        """These inserts and those of `other`, which lie apart from them."""
+        """Return these inserts with those of `other`, which lie apart from them."""
         fraction, measured, attenuation = (
             backend.xp.maximum(getattr(self, name), getattr(other, name))
             for name in ("fraction", "measured", "attenuation")
@@ -51,7 +51,7 @@ class Metal:
         )
 
     def kinds(self) -> list[tuple[float, float]]:
-        """The ranges of level that tell up to four metals apart."""
+        """Return the ranges of level that tell up to four metals apart."""
         gaps = sorted((a / b, (a * b) ** 0.5) for a, b in pairwise(self.attenuations))
         cuts = sorted(cut for ratio, cut in gaps[-3:] if ratio > _OTHER_METAL)
         return list(pairwise([0.0, *cuts, 2 * self.attenuations[0]]))
@@ -65,9 +65,9 @@ def find_metal(
     fewest: int = 1,
     thickest: int = 0,
 ) -> Metal | None:
-    """The inserts above `least`, of `fewest` voxels or more, that are too bright to be streaks.
+    """Find the inserts above `least`, of `fewest` voxels or more, too bright to be streaks.
 
-    One that is much dimmer than the brightest must also have `thickest` voxels under its skin.
+    One that is much dimmer than the brightest must also have `thickest` voxels inside it.
     """
     xp, shape = backend.xp, volume.shape
     box = bounding_box(backend, volume > max(least, _SURE / 4 * float(volume.max())), _EDGE + 2)
@@ -80,7 +80,7 @@ def find_metal(
     mask &= peak - matrix_mu > _GLARE * (nearby - matrix_mu)
     mask |= _enclosed(backend, (volume > _SURE * nearby) & (volume > least) & ~mask, mask)
     labels, count = backend.ndimage.label(mask)
-    # A card's weighted sums are not repeatable.
+    # A GPU's weighted sums are not repeatable.
     inside, peaks = backend.to_host(labels[mask]), backend.to_host(peak[mask])
     sizes = np.bincount(inside, minlength=count + 1)
     attenuations = np.bincount(inside, peaks, count + 1) / np.maximum(sizes, 1)
@@ -107,7 +107,7 @@ def find_metal(
 
 
 def _enclosed(backend: Backend, candidates: Array, walls: Array) -> Array:
-    """The candidates that touch nothing but `walls`: the dim core of a thick insert."""
+    """Return the candidates that touch nothing but `walls`: the dim core of a thick insert."""
     labels, count = backend.ndimage.label(candidates)
     closed = backend.xp.ones(count + 1, np.bool_)
     closed[labels[dilate(~(candidates | walls))]] = False

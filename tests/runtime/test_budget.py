@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from numpy._core.multiarray import get_handler_name
 
 import mpf_gpu as mpf
 from mpf_gpu.backends.cpu import memory
@@ -92,6 +93,18 @@ def test_a_run_that_spills_every_large_array_keeps_its_bits(scans, tmp_path, mon
     assert spilled[-1] > 20 * free.volume.nbytes
     np.testing.assert_array_equal(held.volume, free.volume)
     np.testing.assert_array_equal(held.pixel_weights, free.pixel_weights)
+    for array in (held.volume, held.pixel_weights, held.confidence, *held.previews):
+        assert get_handler_name(array) == "default_allocator"
+
+
+def test_a_library_call_without_memory_keeps_numpys_allocator_and_warns(scans, monkeypatch):
+    monkeypatch.setattr(plan.Plan, "host_bytes", 1e15)
+    allocators = set()
+    result = mpf.reconstruct(
+        scans, method="fdk", progress=lambda *_: allocators.add(get_handler_name())
+    )
+    assert allocators == {"default_allocator"}
+    assert any("Give `memory`" in warning for warning in result.warnings)
 
 
 def write(root, files):

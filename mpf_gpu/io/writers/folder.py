@@ -12,6 +12,7 @@ from pathlib import Path
 import psutil
 
 from mpf_gpu.core import DeviceError, InputError
+from mpf_gpu.core.resources import existing
 from mpf_gpu.io.writers.formats import VOLUME_FILES, is_folder_format, is_ours
 
 # It is the first to go and the last to come, so it only ever stands beside a whole result.
@@ -29,7 +30,7 @@ def check_output(out: Path, overwrite: bool, needed_bytes: int = 0) -> None:
     """Refuse, before the work starts, a folder that could not take the result."""
     out = Path(out)
     try:
-        home = _nearest(out)
+        home = existing(out)
         if not home.is_dir():
             raise InputError(f"{home} is a file, not a folder. Name a folder for the output.")
         _check_free(out, _RESULT, overwrite)
@@ -51,7 +52,7 @@ def staged_output(out: Path, overwrite: bool) -> Iterator[Path]:
     """A hidden folder to write files into. They move to `out` if the block ends well."""
     out = Path(out)
     check_output(out, overwrite)
-    home = _nearest(out)
+    home = existing(out)
     _sweep(home)
     staging = home / f"{_STAGING}-{platform.node()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
     try:
@@ -62,12 +63,6 @@ def staged_output(out: Path, overwrite: bool) -> Iterator[Path]:
         raise DeviceError(_write_fault(out, home, error)) from None
     finally:
         shutil.rmtree(staging, ignore_errors=True)
-
-
-def _nearest(out: Path) -> Path:
-    """`out`, or else the nearest path above it that exists: a place on the same disk."""
-    out = out.resolve()
-    return next(path for path in (out, *out.parents) if path.exists())
 
 
 def _check_free(out: Path, names: tuple[str, ...], overwrite: bool) -> None:

@@ -20,12 +20,12 @@ _FEWEST_VOXELS = 27
 
 
 def margin_voxels(problem: Problem) -> int:
-    """So close to metal no pose helps, and a warning would always sound."""
+    """Return the margin around metal in which no pose helps, and a warning would always sound."""
     return (3 * cell_voxels(problem.layout.common) + 1) // 2
 
 
 def confidence_of(problem: Problem, metal: Metal | None, weighted: bool = True) -> Array:
-    """The coverage on the common grid, which is 0 in the metal."""
+    """Return the coverage on the common grid, which is 0 in the metal."""
     backend, layout = problem.backend, problem.layout
     scans = [scan if weighted else replace(scan, weights=None) for scan in problem.scans]
     if metal is None or (box := bounding_box(backend, metal.fraction > 0, 1)) is None:
@@ -37,7 +37,7 @@ def confidence_of(problem: Problem, metal: Metal | None, weighted: bool = True) 
 
 
 def cavities(problem: Problem, confidence: Array, metal: Metal) -> list[tuple[Array, Box]]:
-    """The largest places that metal all but encloses, each as a mask in a box."""
+    """Return the largest places that metal all but encloses, each as a mask in a box."""
     backend, inserts, found = problem.backend, metal.fraction > 0.5, []
     margin = margin_voxels(problem)
     hidden = (confidence < _ENCLOSED) & problem.layout.support & ~dilate(inserts, margin)
@@ -72,7 +72,7 @@ def warn_if_poor(problem: Problem, confidence: Array, metal: Metal, solid: Array
 
 
 def _largest(backend: Backend, mask: Array, count: int, fewest: int) -> Iterator[Array]:
-    """Up to `count` connected regions of at least `fewest` voxels."""
+    """Yield up to `count` connected regions of at least `fewest` voxels, largest first."""
     if int(mask.sum()) >= fewest:
         labels, _ = backend.ndimage.label(mask)
         sizes = np.bincount(backend.to_host(labels[mask]))

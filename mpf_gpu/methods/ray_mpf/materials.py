@@ -12,7 +12,7 @@ _RINGING = 0.15
 
 
 def quantise(backend: Backend, volume: Array, levels: Sequence[float]) -> Array:
-    """Each voxel at the nearest of 0 and the rising `levels`. Those between two stay between."""
+    """Round each voxel to the nearest of 0 and the rising `levels`, but keep edges partial."""
     result = backend.xp.zeros_like(volume)
     for low, high in pairwise([0.0, *levels]):
         step = volume - (0.75 * low + 0.25 * high)
@@ -31,7 +31,7 @@ def inpaint(backend: Backend, volume: Array, hole: Array, matrix_mu: float, reac
 
 
 def remove_ringing(backend: Backend, matrix_mu: float, volume: Array) -> Array:
-    """The volume, in place, with nothing below zero and no bright fringe beside air.
+    """Clip the volume, in place, at zero, and take off the bright fringe beside air.
 
     A fringe loses no more than ringing can add, so a dense inclusion there stays.
     """

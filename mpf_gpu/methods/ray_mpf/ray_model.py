@@ -34,7 +34,7 @@ _PRIOR_WEIGHT = 0.3
 
 @dataclass(frozen=True, eq=False)
 class _Views:
-    """Some views: the host image's line integrals, and the flat indices of the rays `through`."""
+    """Some views: the matrix image's line integrals, and the flat indices of the rays `through`."""
 
     measured: Array
     matrix: Array
@@ -43,13 +43,13 @@ class _Views:
 
 
 class RayModel:
-    """Models a scan as the projections of a host image plus a curve of each metal's path.
+    """Models a scan as the projections of a matrix image plus a curve of each metal's path.
 
     Args:
         matrix: The prior image, in the scan's frame.
-        metals: For each kind, what it adds to the host, and the grid in that frame that it lies on.
+        metals: For each kind, what it adds to the matrix, and the box of the scan grid it lies on.
         unit: The least change of a line integral that matters.
-        linearise: Whether `matrix` is sharp enough to fit the host's hardening to.
+        linearise: Whether `matrix` is sharp enough to fit the matrix's hardening to.
     """
 
     def __init__(
@@ -76,13 +76,13 @@ class RayModel:
         self._coefficients = fit_metal(*self._sampled(views))
 
     def missing_attenuation(self, cavities: Sequence[tuple[Array, Grid]]) -> Floats:
-        """The attenuation that the host image lacks in each of some masks in the scan's frame."""
+        """Return the attenuation that the matrix image lacks in each mask on the scan grid."""
         views = self._project(self._fitted)
         paths = [self._some(path.ravel()[views.at]) for path in self._paths(cavities, self._fitted)]
         return fit_cavities(*self._sampled(views), paths)
 
     def residual(self) -> Array:
-        """What the model leaves unexplained, with only its broad features where metal spoils it."""
+        """Return what the model leaves unexplained, smoothed where metal spoils it."""
         xp = self._backend.xp
         result = xp.empty(self._scan.projections.shape, np.float32)
         for batch, views in self._batches():
@@ -93,7 +93,7 @@ class RayModel:
             weights.ravel()[views.at] = soft = ray_weight(path, slope, _BLURRED_NOISE * self._unit)
             left.ravel()[views.at] = inside * soft
             broad, weights = (blur(a, 3, (1, 2)).ravel()[views.at] for a in (left, weights))
-            # Where no ray nearby can be trusted, the host image stands.
+            # Where no ray nearby can be trusted, the matrix image stands.
             broad *= (1 + _PRIOR_WEIGHT) / (weights + _PRIOR_WEIGHT)
             weight = ray_weight(path, slope, 0.7 * self._unit)
             left.ravel()[views.at] = broad + weight * (inside - broad)
@@ -101,7 +101,7 @@ class RayModel:
         return result
 
     def matrix_rays(self) -> tuple[Array, Array]:
-        """The line integrals of the host alone, and their weights."""
+        """Return the line integrals of the matrix alone, and their weights."""
         xp, scan = self._backend.xp, self._scan
         rays = xp.empty(scan.projections.shape, np.float32)
         weights = xp.ones_like(rays)
@@ -123,7 +123,7 @@ class RayModel:
         return sample(self._backend, values, _FITTED_RAYS)
 
     def _sampled(self, views: _Views) -> tuple[MetalRays, Floats, Floats]:
-        """On the host: some rays through metal, their excess over the host image, and weights."""
+        """Return, in NumPy, some rays through metal, their excess over the matrix, and weights."""
         rays, some = views.through, self._some
         rays = MetalRays([some(path) for path in rays.paths], some(rays.matrix), some(rays.slope))
         excess = self.hardening(some(views.measured.ravel()[views.at])) - rays.matrix

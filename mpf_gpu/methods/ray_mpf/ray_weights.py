@@ -1,10 +1,10 @@
-"""How far to trust a ray that met metal, once it has been corrected."""
+"""The weight of a ray that met metal, once it has been corrected."""
 
 from mpf_gpu.core import Array
 
 
 def ray_weight(path: Array, slope: Array, unit: float) -> Array:
-    """From 0 to 1: the variance of a clean ray over that of the corrected one.
+    """Return the variance of a clean ray over that of the corrected one, from 0 to 1.
 
     `path` is the metal's line integral, `slope` its change from pixel to pixel, and `unit` the
     deviation of a clean ray. A correction is off by a small share of the path, but by a large share

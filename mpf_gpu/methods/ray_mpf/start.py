@@ -1,4 +1,4 @@
-"""The metal, and an image of the host that is free of its streaks."""
+"""The metal, and an image of the matrix that is free of its streaks."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ _MASS_KEPT = 0.15
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """On the common grid: the `metal`, the `confidence` that it leaves, and the host's `image`.
+    """On the common grid: the `metal`, the `confidence` that it leaves, and the matrix's `image`.
 
     `noise` is what the image had, and `piecewise` says that it is made of a few levels, and
     so has no cupping.
@@ -82,7 +82,7 @@ def ray_models(
     metal: Metal,
     linearise: bool = False,
 ) -> Iterator[RayModel]:
-    """For each scan, its rays' model, given the host's `image`."""
+    """Yield the model of each scan's rays, given an `image` of the matrix."""
     backend, kinds = problem.backend, _kinds(problem, metal, initial.matrix_mu)
     for k, (scan, scan_grid) in enumerate(
         zip(problem.scans, problem.layout.scan_grids, strict=True)
@@ -101,7 +101,7 @@ def _well_seen(problem: Problem) -> Array:
 
 
 def _guess(problem: Problem, first: Array, matrix_mu: float, least: float, spoiled: Array) -> Array:
-    """It is blurred, so where streaks misled it, the corrected rays can still put it right."""
+    """Guess the matrix image, blurred so that the corrected rays can still put it right."""
     if (guess := _flattened(problem, first, matrix_mu, least, spoiled)) is None:
         guess = problem.backend.xp.clip(first, -least, least)
     inpaint(problem.backend, guess, spoiled, matrix_mu)
@@ -117,7 +117,7 @@ def _settle_cavities(
 ) -> None:
     """Empty or fill, in `guess`, the places that only rays through metal can tell of.
 
-    Hardening makes even the air in a can as bright as the host.
+    Hardening makes even the air in a can as bright as the matrix.
     """
     if not hidden:
         return
@@ -138,7 +138,7 @@ def _settle_cavities(
 
 
 def _unexplained(problem: Problem, models: Iterator[RayModel], weights: Array) -> Array:
-    """The pixel-weighted FDK of what the models leave."""
+    """Return the pixel-weighted FDK of what the models leave."""
     backend, changes = problem.backend, []
     for k, (scan, scan_grid) in enumerate(
         zip(problem.scans, problem.layout.scan_grids, strict=True)
@@ -159,7 +159,7 @@ def _unexplained(problem: Problem, models: Iterator[RayModel], weights: Array) -
 def _flattened(
     problem: Problem, image: Array, matrix_mu: float, least: float, spoiled: Array
 ) -> Array | None:
-    """The image at its materials' levels; `None` for a lattice or foam, whose mass that changes."""
+    """Quantise the image to its materials; `None` for a lattice or foam, whose mass that alters."""
     backend = problem.backend
     flat = quantise(backend, image, material_attenuations(backend, image, matrix_mu, least))
     before, after, left_out = (sample(backend, a, 50_000) for a in (image, flat, spoiled))
@@ -168,7 +168,7 @@ def _flattened(
 
 
 def _kinds(problem: Problem, metal: Metal, matrix_mu: float) -> list[tuple[Array, Grid]]:
-    """What each kind of metal adds to the host, on a small grid around it."""
+    """Return what each kind of metal adds to the matrix, on a small grid around it."""
     kinds = []
     for low, high in metal.kinds():
         mine = (metal.attenuation > low) & (metal.attenuation <= high)

@@ -18,7 +18,7 @@ from mpf_gpu.operators.orbit import orbit_of
 
 # Each batch of views costs a pass over the volume, so a batch may grow with the volume.
 _BATCH_RAYS = 1 << 22
-# An offset panel has no opposite rays to fill a gap with, so views stand in across a wider one.
+# An offset detector has no opposite rays to fill a gap with, so views stand in across a wider one.
 _OFFSET_OPENING_DEG = 60.0
 
 
@@ -27,7 +27,7 @@ class _Plan:
     """How the views are laid out and weighed for the ramp.
 
     Attributes:
-        geometry: Of the upright panel, widened by `margins` columns.
+        geometry: Of the upright detector, widened by `margins` columns.
         rows: Those that the grid can reach. Only they are filtered.
         continued: How many columns of each margin carry on a truncated shadow.
         weights: Of each `[view, col]`.
@@ -50,7 +50,7 @@ def filtered_back_projection(
     *,
     support: Array | None = None,
 ) -> Array:
-    """The FDK of finite projections on the device, zero outside the boolean volume `support`."""
+    """Return the FDK of finite projections on the device, zero outside the mask `support`."""
     plan = _plan(backend, projections, geometry, grid, _radius_mm(backend, grid, support))
     views = len(projections)
     rays_in_view = max(math.prod(g.detector_shape) for g in (geometry, plan.geometry))
@@ -68,7 +68,7 @@ def filtered_back_projection(
         rays = backend.filter_rows(rays, response)
         rays *= cosines
         if any(unreached):
-            # On the whole panel the projector gives a slab just what it gives the whole volume.
+            # On the whole detector the projector gives a slab just what it gives the whole volume.
             rays = backend.xp.pad(rays, ((0, 0), unreached, (0, 0)))
         angles = geometry.angles_deg[batch]
         pair = backend.projector(replace(plan.geometry, angles_deg=angles), grid, support)
@@ -78,7 +78,7 @@ def filtered_back_projection(
 
 
 def _radius_mm(backend: Backend, grid: Grid, support: Array | None) -> float:
-    """How far from the axis the wanted voxels reach."""
+    """Return how far from the axis the wanted voxels reach."""
     _, y, x = axes_mm(grid)
     wanted = True if support is None else backend.to_host(support.any(axis=0))
     return float(np.hypot(y[:, None], x).max(where=wanted, initial=0)) + grid.voxel_mm
@@ -125,7 +125,7 @@ def _plan(
 
 
 def _rows(geometry: ConeBeam, grid: Grid, radius_mm: float) -> slice:
-    """The rows on which the grid can land, and never none."""
+    """Return the rows on which the grid can land, and never none."""
     heights = grid.centre_mm[2] + np.array([-0.5, 0.5]) * grid.shape[0] * grid.voxel_mm
     depths = np.maximum(geometry.source_object_mm + np.array([-radius_mm, radius_mm]), 1e-6)
     rises = np.divide.outer(heights, depths) * geometry.source_detector_mm / geometry.pixel_mm
@@ -135,10 +135,10 @@ def _rows(geometry: ConeBeam, grid: Grid, radius_mm: float) -> slice:
 
 
 def _margins(geometry: ConeBeam, radius_mm: float, continued: tuple[int, int]) -> tuple[int, int]:
-    """The columns to add on each side.
+    """Return the columns to add on each side.
 
-    The ramp's negative tails run on past the panel. Voxels that land there need them, or the
-    corners of the grid and the far half of an offset panel's field come out too bright.
+    The ramp's negative tails run on past the detector. Voxels that land there need them, or the
+    corners of the grid and the far half of an offset detector's field come out too bright.
     """
     reaches = reaches_px(geometry)
     fan = math.asin(min(radius_mm / geometry.source_object_mm, 0.99))
@@ -153,7 +153,7 @@ def _margins(geometry: ConeBeam, radius_mm: float, continued: tuple[int, int]) -
 def _weighted(
     backend: Backend, projections: Array, plan: _Plan, weights: Array, cosines: Array
 ) -> Array:
-    """The views on the widened panel, ready for the ramp."""
+    """Return the views on the widened detector, ready for the ramp."""
     rows, cols = cosines.shape
     first, last = plan.margins[0], cols - plan.margins[1]
     left, right = plan.continued
@@ -172,7 +172,7 @@ def _weighted(
 
 
 def _cosines(backend: Backend, geometry: ConeBeam) -> Array:
-    """`[row, col]`: the cosine of the angle between each ray and the central one."""
+    """Return the cosine of the angle between each ray and the central one, `[row, col]`."""
     v, u = (
         (np.arange(n) - centre) * geometry.pixel_mm / geometry.source_detector_mm
         for n, centre in zip(geometry.detector_shape, centre_px(geometry), strict=True)
@@ -181,7 +181,7 @@ def _cosines(backend: Backend, geometry: ConeBeam) -> Array:
 
 
 def _ramp(reach_px: int) -> Floats:
-    """The band-limited ramp's response for pixels of width 1. Made in space, it has no bias."""
+    """Return the band-limited ramp's response for unit pixels. Made in space, it has no bias."""
     size = 2 * next_fast_len(reach_px, real=True)
     lag = np.minimum(np.arange(size), size - np.arange(size))
     kernel = np.where(lag % 2, -1 / (np.pi * np.maximum(lag, 1)) ** 2, 0.0)

@@ -10,13 +10,13 @@ _TAPER_DEG = 40.0
 
 
 def reaches_px(geometry: ConeBeam) -> tuple[float, float]:
-    """From the central ray to the panel's outer edge at its first column, and at its last."""
+    """Return the distance from the central ray to each side edge of the detector."""
     centre = centre_px(geometry)[1]
     return centre + 0.5, geometry.detector_shape[1] - 0.5 - centre
 
 
 def short_scan_weights(geometry: ConeBeam, orbit: Orbit, columns: Floats) -> Floats:
-    """`[view, col]`. Like Parker's, but for any arc: the ray deeper inside it counts for more."""
+    """Return Parker-like weights `[view, col]` for any arc: a ray deeper in it counts for more."""
     angles = geometry.angles_deg[:, None]
     here = _ease(orbit.depth_deg(angles) / _TAPER_DEG)
     there = _ease(orbit.depth_deg(opposite_deg(angles, fan_deg(geometry, columns))) / _TAPER_DEG)
@@ -24,7 +24,7 @@ def short_scan_weights(geometry: ConeBeam, orbit: Orbit, columns: Floats) -> Flo
 
 
 def offset_detector_weights(geometry: ConeBeam, columns: Floats) -> Floats:
-    """`[col]`, on a full circle: 0 at the nearer edge, 1 past its mirror image, ½ in between."""
+    """Return weights `[col]` for a full circle: 0 at the nearer edge, 1 past its mirror image."""
     left, right = reaches_px(geometry)
     near = min(left, right)
     outward = (columns - centre_px(geometry)[1]) * (1 if left < right else -1)

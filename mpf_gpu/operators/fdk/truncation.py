@@ -1,4 +1,4 @@
-"""Carry on the rows of a part that leaves the panel sideways, so that the ramp sees no cliff."""
+"""Carry on the rows of a part that leaves the detector sideways, so that the ramp sees no cliff."""
 
 import numpy as np
 from scipy import ndimage
@@ -8,7 +8,7 @@ from mpf_gpu.core import Array
 
 
 def truncated_sides(backend: Backend, projections: Array) -> tuple[bool, bool]:
-    """Whether the part's shadow reaches the first column, and whether the last."""
+    """Return whether the part's shadow reaches the first column, and whether the last."""
     views, rows, cols = projections.shape
     sample = projections[:: max(views // 16, 1), :: max(rows // 64, 1), :: max(cols // 64, 1)]
     faint = 0.1 * float(abs(sample).mean())
@@ -22,7 +22,7 @@ def truncated_sides(backend: Backend, projections: Array) -> tuple[bool, bool]:
 
 
 def truncation_padding(backend: Backend, inward: Array, length: int) -> Array:
-    """`length` more columns, going outward, for rows whose column 0 is at the panel's edge.
+    """Return `length` more columns, going outward, for rows that are truncated at column 0.
 
     `length` is also the distance from the axis to that edge. Each row goes on as the shadow of
     the centred disk that has its slope there, and reaches zero within `length` at the latest.
