@@ -21,6 +21,7 @@ from mpf_gpu.correction.bad_counts import (
     bad_in_one_view,
 )
 from mpf_gpu.correction.saturation import saturation_count
+from mpf_gpu.correction.view_shift import shift_view
 from mpf_gpu.io.info import Images
 from mpf_gpu.io.readers.frames import Frame, read_frame
 
@@ -72,6 +73,7 @@ class Correction:
                     f"{frame} reaches {view.max():g}: counts, not line integrals. "
                     "Remove line_integrals = true."
                 )
+            view = shift_view(view, frame.shift_px)
             if not integrals:
                 view = self._arranged(view)
                 view = -np.log(np.where(view > 0, np.maximum(view, self._floor), self._unlit))

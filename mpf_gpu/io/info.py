@@ -64,6 +64,7 @@ class ScanInfo:
         source: Where it comes from, in words.
         geometry: Of the unbinned images.
         missing: Why a scanner's images cannot be read, if only its metadata can.
+        lift_mm: In a stacked scan, how far the stage has risen since the first section.
         messages: What was found to be amiss in the metadata.
     """
 
@@ -75,6 +76,7 @@ class ScanInfo:
     pose: Pose | None = None
     hints: frozenset[str] = frozenset()
     missing: str | None = None
+    lift_mm: float | None = None
     messages: Messages = field(default_factory=Messages)
 
 

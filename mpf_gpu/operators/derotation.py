@@ -103,15 +103,15 @@ def _taps(backend: Backend, at: Floats, size: int, stride: int, base: Array, ord
     at = np.clip(at, 0, size - 1)
     whole = xp.asarray(at.astype(np.intp))
     t = backend.asarray(at % 1).ravel()
-    weights = {0: 1 - t, 1: t} if order == 1 else _cubic(t)
+    weights = {0: 1 - t, 1: t} if order == 1 else cubic_weights(t)
     return [
         ((xp.clip(whole + k, 0, size - 1) * stride + xp.asarray(base)).ravel(), weight)
         for k, weight in weights.items()
     ]
 
 
-def _cubic(t: Array) -> dict[int, Array]:
-    """Keys' cubic convolution."""
+def cubic_weights(t: Array) -> dict[int, Array]:
+    """Return Keys' cubic weights of the pixels -1 to 2, for a point `t` past pixel 0."""
     s = 1 - t
     return {
         -1: -0.5 * t * s * s,

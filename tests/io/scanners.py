@@ -16,9 +16,9 @@ def geometry(views=8, sense=-1, up_px=0.0, shift_px=0.0, roll_deg=0.0):
     return mpf.ConeBeam(TO_AXIS, TO_PANEL, PITCH, (ROWS, COLS), angles, centre, roll_deg)
 
 
-def _stored(truth, closing):
+def _stored(truth, closing, balls=BALLS):
     """Flat-corrected counts with the top row first, and the first view again at the end."""
-    views = counts(integrals(truth, BALLS), dark=0)[:, ::-1]
+    views = counts(integrals(truth, balls), dark=0)[:, ::-1]
     return [*views, *views[:closing]]
 
 
@@ -54,11 +54,31 @@ def nikon(folder, truth, closing=1, **keys):
 
 
 def skyscan(folder, truth, **keys):
-    views = len(truth.angles_deg)
     write_views(folder, _stored(truth, 0), "bone01{:08d}.tif", first=0)
     for stray in ("bone01_arc.tif", "bone01_rec00000003.tif"):
         tifffile.imwrite(folder / stray, np.zeros((5, 5), np.uint8))
     (folder / "backup.log").write_text("Copied 12 files.")
+    skyscan_log(folder / "bone01_rec.log", truth, **keys)
+    return skyscan_log(folder / "bone01.log", truth, **keys)
+
+
+def skyscan_stack(folder, truth, balls, lifts):
+    """A section for each lift of the part. The stage's position rises, whichever way it goes."""
+    for k, lift in enumerate(lifts):
+        lifted = [((x, y, z + lift), radius) for (x, y, z), radius in balls]
+        write_views(folder, _stored(truth, 0, lifted), f"rod~{k:02d}{{:08d}}.tif", first=0)
+        keys = {
+            "Filename Prefix": f"rod~{k:02d}",
+            "Number of connected scans": len(lifts),
+            "Scanning position": f"{16.577 + abs(lift):.3f} mm",
+        }
+        skyscan_log(folder / f"rod~{k:02d}.log", truth, **keys)
+    (folder / "rod.log").write_bytes((folder / "rod~00.log").read_bytes())
+    return folder / "rod.log"
+
+
+def skyscan_log(path, truth, **keys):
+    views = len(truth.angles_deg)
     acquisition = {
         "Filename Prefix": "bone01",
         "Number Of Files": f"  {views}",
@@ -79,8 +99,7 @@ def skyscan(folder, truth, **keys):
         "System": {"Camera Pixel Size (um)": 500 * PITCH},
         "Acquisition": acquisition | keys,
     }
-    _write_ini(folder / "bone01_rec.log", sections)
-    return _write_ini(folder / "bone01.log", sections)
+    return _write_ini(path, sections)
 
 
 def phoenix(folder, truth, calib=0.0, **sections):

@@ -12,8 +12,9 @@ from PIL import Image
 
 import mpf_gpu as mpf
 from mpf_gpu import io
-from tests.io.scanners import WRITERS
-from tests.io.scans import SMALL, counts, integrals, write_job, write_scan
+from tests.io import containers
+from tests.io.scanners import WRITERS, geometry, skyscan_stack
+from tests.io.scans import BALLS, SMALL, counts, integrals, write_job, write_scan
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::mpf_gpu.DataWarning")
 
@@ -60,7 +61,20 @@ def stack(write):
     return made
 
 
+def container(write, **storage):
+    def made(folder):
+        file = write(folder, containers.geometry(3, (6, 8)), **storage)
+        write_job(folder, images=file.name, flat=None, dark=None, angles_deg=None)
+        return file
+
+    return made
+
+
 FILES = {
+    "txrm": container(containers.txrm),
+    "exchange": container(containers.exchange, compression="gzip"),
+    "nxtomo": container(containers.nxtomo),
+    "section": lambda f: skyscan_stack(f, geometry(3), BALLS, [0, 9]).with_name("rod~01.log"),
     **{name: lambda folder, write=write: write(folder, 3) for name, write in WRITERS.items()},
     "job": job,
     "angles": lambda f: beside(write_scan(f, angles_deg="a"), "a", "angle\n" + "1.5\n" * 12),
@@ -82,7 +96,10 @@ def test_any_bytes(tmp_path, kind):
     file = FILES[kind](tmp_path)
     assert not io.describe(tmp_path).scans[0].missing
 
-    @settings(max_examples=3 * settings().max_examples)
+    # Each HDF5 file is first tried in a new process, which is slow.
+    share = 0.4 if kind in ("exchange", "nxtomo") else 3
+
+    @settings(max_examples=round(share * settings().max_examples))
     @given(spoilt(file.read_bytes()))
     def read(data):
         file.write_bytes(data)

@@ -86,8 +86,11 @@ def test_real_metadata(shared, path, lengths, shape, step):
     refusal(shared / "data/scanner-files" / path, "no views")
 
 
-def test_a_real_stacked_scan_is_refused(shared):
-    refusal(shared / "data/scanner-files/skyscan/Tooth001~00.log", "stacked", load=io.describe)
+def test_one_section_of_a_real_stacked_scan_is_a_circle(shared):
+    found = described(shared / "data/scanner-files/skyscan/Tooth001~00.log")
+    assert (found.geometry.projections_shape, found.pose) == ((319, 1092, 1632), None)
+    assert found.geometry.pixel_mm == pytest.approx(0.0222)
+    assert "one of the 5 sections" in found.messages.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -107,7 +110,7 @@ def test_a_real_stacked_scan_is_refused(shared):
 )
 def test_other_trajectories_are_refused_by_name(tmp_path, kind, write):
     write(tmp_path)
-    refusal(tmp_path, f"a {kind} scan", load=io.describe)
+    refusal(tmp_path, f"a {kind} scan", "job", load=io.describe)
 
 
 @pytest.mark.parametrize(

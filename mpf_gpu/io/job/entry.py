@@ -11,22 +11,33 @@ from mpf_gpu.core import ConeBeam, Floats, InputError, Pose
 from mpf_gpu.io.info import Images, Orientation, ScanInfo, check_detector
 from mpf_gpu.io.job.schema import PoseKeys, ScanKeys, StepKeys, checked
 from mpf_gpu.io.readers.angles import read_angles
+from mpf_gpu.io.readers.container import LENGTHS
+from mpf_gpu.io.readers.containers import check_is_complete, is_container, read_container
 from mpf_gpu.io.readers.files import find, find_images, first_gap, in_number_order, main_series
 from mpf_gpu.io.readers.frames import Frame, open_frames
 from mpf_gpu.io.readers.scanners import describe_scanner
 from mpf_gpu.io.text import blaming
 
-_LENGTHS = ("source_object_mm", "source_detector_mm", "pixel_mm")
 
-
-def describe_entry(keys: ScanKeys, folder: Path) -> ScanInfo:
-    """The scan that `keys` describe, with paths relative to `folder`."""
+def describe_entry(keys: ScanKeys, folder: Path) -> list[ScanInfo]:
+    """Describe the scan of `keys`, or a stacked scan's sections. Paths start from `folder`."""
     if keys.flat and keys.air:
         raise InputError("flat and air are both given. Keep one: flat is the better.")
     if keys.line_integrals and (keys.flat or keys.dark or keys.air):
         raise InputError("With line_integrals = true, flat, dark and air have no use. Remove them.")
-    info = _from_scanner(keys, folder) if keys.scanner else _from_images(keys, folder)
+    if not keys.scanner:
+        return [_finished(keys, _from_images(keys, folder))]
+    with blaming("scanner"):
+        sections = describe_scanner(_one_path(folder, keys.scanner))
+    if len(sections) > 1 and keys.images:
+        raise InputError("scanner is a stacked scan. With images, name one section's log.")
+    return [_finished(keys, _from_scanner(keys, folder, info)) for info in sections]
+
+
+def _finished(keys: ScanKeys, info: ScanInfo) -> ScanInfo:
     pose, refine = _pose(keys)
+    if info.pose:  # A section's lift comes after the pose of the whole stack.
+        pose = info.pose @ (pose or Pose())
     check_detector(info)
     return replace(
         info,
@@ -39,10 +50,12 @@ def describe_entry(keys: ScanKeys, folder: Path) -> ScanInfo:
 def _from_images(keys: ScanKeys, folder: Path) -> ScanInfo:
     if not keys.images:
         raise InputError('It needs images = "views/*.tif" or scanner = "a scanner\'s folder".')
-    if missing := [key for key in (*_LENGTHS, "angles_deg") if getattr(keys, key) is None]:
+    if path := _container_path(folder, keys.images):
+        return _from_container(keys, folder, path)
+    if missing := [key for key in (*LENGTHS, "angles_deg") if getattr(keys, key) is None]:
         raise InputError(f"With images, {' and '.join(missing)} must be given too.")
     images = _images(keys, folder, Images())
-    lengths = {key: getattr(keys, key) for key in _LENGTHS}
+    lengths = {key: getattr(keys, key) for key in LENGTHS}
     geometry = ConeBeam(
         **lengths,
         detector_shape=images.orientation.shape(images.views[0].shape),
@@ -55,11 +68,32 @@ def _from_images(keys: ScanKeys, folder: Path) -> ScanInfo:
     return ScanInfo(name, f"images {keys.images}", geometry, images)
 
 
-def _from_scanner(keys: ScanKeys, folder: Path) -> ScanInfo:
-    with blaming("scanner"):
-        info = describe_scanner(_one_path(folder, keys.scanner or ""))
+def _from_container(keys: ScanKeys, folder: Path, path: Path) -> ScanInfo:
+    """Describe a file that holds a whole scan, as a scanner's file whose gaps the job fills."""
+    found, given = read_container(path), keys.model_dump(exclude_none=True)
+    with blaming(path.name):
+        check_is_complete(found, path, given)
+    geometry = ConeBeam(
+        **{key: given.get(key) or found.lengths[key] for key in LENGTHS},
+        detector_shape=found.views[0].shape,
+        angles_deg=np.zeros(len(found.views)) if found.angles_deg is None else found.angles_deg,
+        centre_px=found.centre_px,
+    )
+    images, hints = Images(found.views, found.flat, found.dark), frozenset({"centre_px", "sense"})
+    info = ScanInfo(path.stem, f"{path} ({found.kind})", geometry, images, hints=hints)
+    return _from_scanner(
+        keys.model_copy(update={"images": None, "scanner": path.name}), folder, info
+    )
+
+
+def _container_path(folder: Path, pattern: str) -> Path | None:
+    found = find(folder, pattern)
+    return found[0] if len(found) == 1 and is_container(found[0]) else None
+
+
+def _from_scanner(keys: ScanKeys, folder: Path, info: ScanInfo) -> ScanInfo:
     images, geometry = _images(keys, folder, info.images), info.geometry
-    given = keys.model_dump(include={*_LENGTHS, "centre_px", "roll_deg"}, exclude_none=True)
+    given = keys.model_dump(include={*LENGTHS, "centre_px", "roll_deg"}, exclude_none=True)
     hints = info.hints.difference(given)
     changes = _turned(geometry, info.images.orientation, images.orientation) | given
     if keys.angles_deg is not None:
@@ -126,6 +160,9 @@ def _frames(key: str, patterns: str | list[str] | None, folder: Path) -> tuple[F
         return ()
     patterns = [patterns] if isinstance(patterns, str) else patterns
     with blaming(key):
+        if len(patterns) == 1 and (file := _container_path(folder, patterns[0])):
+            found = read_container(file)
+            return (found.flat if key == "flat" else found.dark) or found.views
         return open_frames([path for one in patterns for path in find_images(folder, one)])
 
 

@@ -3,8 +3,10 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from pathlib import Path
 
+from mpf_gpu.calibration.stacking import order_sections
 from mpf_gpu.core import Grid, InputError, Progress, Scan, silent
 from mpf_gpu.core.checks import counts
 from mpf_gpu.core.messages import collect_messages, record
@@ -60,7 +62,21 @@ def read_job(info: JobInfo, progress: Progress = silent, *, planned: bool = Fals
             record(scan.messages.warnings, scan.messages.notes)
             read = read_scan(scan, f"scan {k} ({scan.name})", progress)
         scans.append(replace(read, warnings=tuple(messages.warnings), notes=tuple(messages.notes)))
-    return Job(scans, info.grid)
+    return Job(_order_stacks(info, scans), info.grid)
+
+
+def _order_stacks(info: JobInfo, scans: list[Scan]) -> list[Scan]:
+    """Return the scans, with each stacked scan running the way that its overlaps show."""
+    scans, lifts = list(scans), [scan.lift_mm for scan in info.scans]
+    for first in (k for k, lift in enumerate(lifts) if lift == 0):
+        stack = [0.0, *takewhile(bool, (lift or 0.0 for lift in lifts[first + 1 :]))]
+        sections = slice(first, first + len(stack))
+        with collect_messages() as messages:
+            record(scans[first].warnings, scans[first].notes)
+            scans[sections] = order_sections(scans[sections], stack)
+        warnings, notes = tuple(messages.warnings), tuple(messages.notes)
+        scans[first] = replace(scans[first], warnings=warnings, notes=notes)
+    return scans
 
 
 def describe(paths: PathLike | Sequence[PathLike], binning: int | None = None) -> JobInfo:
@@ -71,15 +87,21 @@ def describe(paths: PathLike | Sequence[PathLike], binning: int | None = None) -
     info = parts[0]
     if len(parts) > 1:
         for part in parts:
-            if len(part.scans) > 1 or part.grid != info.grid:
+            if (part.path and len(part.scans) > 1) or part.grid != info.grid:
                 raise InputError(
                     f"{part.path or info.path} is a whole job, and cannot be joined with others. "
                     "Name it alone, and give it a [[scan]] table for each scan."
                 )
-        info = JobInfo(tuple(part.scans[0] for part in parts), info.grid)
+        info = JobInfo(tuple(scan for part in parts for scan in part.scans), info.grid)
+    within("The number of scans", len(info.scans), MAX_SCANS)
     scans = []
     for k, scan in enumerate(info.scans):
         with blaming(_label(info, k)):
+            if k and scan.lift_mm == 0 and scan.pose is None:
+                raise InputError(
+                    "A stacked scan that does not come first needs a rough pose. Put it first, or "
+                    "give it pose = { euler_deg = [...], refine = true } in a job."
+                )
             scans.append(_with_binning(scan, scan.binning if binning is None else binning))
     return replace(info, scans=tuple(scans))
 
@@ -106,7 +128,7 @@ def _describe_path(path: Path) -> JobInfo:
     if job:
         return _describe_job(job)
     with collect_messages() as messages:
-        return JobInfo((replace(describe_scanner(path), messages=messages),))
+        return JobInfo(tuple(replace(scan, messages=messages) for scan in describe_scanner(path)))
 
 
 def _job_file(path: Path) -> Path | None:
@@ -136,5 +158,5 @@ def _describe_job(path: Path) -> JobInfo:
             entries[label] = checked(ScanKeys, table)
     for label, keys in entries.items():
         with blaming(label), collect_messages() as messages:
-            scans.append(replace(describe_entry(keys, path.parent), messages=messages))
+            scans += [replace(one, messages=messages) for one in describe_entry(keys, path.parent)]
     return JobInfo(tuple(scans), grid, path)

@@ -26,19 +26,19 @@ class Fields:
                 self._values.setdefault(path, []).append(value)
 
     def every(self, path: str) -> list[str]:
-        """All the values of a key that may repeat."""
+        """Return all the values of a key that may repeat."""
         return self._values.get(tuple(map(_plain, path.split("/"))), [])
 
     def has(self, path: str) -> bool:
-        """Whether the key is there, with a value."""
+        """Return whether the key is there, with a value."""
         return bool(self.every(path))
 
     def has_section(self, name: str) -> bool:
-        """Whether a section at the top holds any value."""
+        """Return whether a section at the top holds any value."""
         return any(path[0] == _plain(name) for path in self._values)
 
     def text(self, path: str, default: str | None = None) -> str:
-        """The key's value. With no default, it must be there."""
+        """Return the key's value. With no default, it must be there."""
         values = list(dict.fromkeys(self.every(path)))
         if len(values) > 1:
             raise InputError(f'{path} is both "{values[0]:.30}" and "{values[1]:.30}". Keep one.')
@@ -49,7 +49,7 @@ class Fields:
         return default
 
     def numbers(self, path: str, count: int) -> list[float]:
-        """`count` numbers with spaces between them."""
+        """Return `count` numbers that have spaces between them."""
         text = self.text(path)
         found = [as_number(word) for word in re.split(r"\s[;#]", text)[0].split()]
         numbers = [n for n in found if n is not None]
@@ -59,21 +59,21 @@ class Fields:
         return numbers
 
     def number(self, path: str, default: float | None = None) -> float:
-        """One finite number."""
+        """Return one finite number."""
         return self.numbers(path, 1)[0] if default is None or self.has(path) else default
 
     def positive(self, path: str) -> float:
-        """A number above zero."""
+        """Return a number above zero."""
         if (number := self.number(path)) < 1 / MAX_NUMBER:
             raise InputError(f"{path} must be above zero, not {number:g}. Mend that line.")
         return number
 
     def count(self, path: str, limit: int) -> int:
-        """A whole number from 1 to `limit`."""
+        """Return a whole number from 1 to `limit`."""
         return within(path, self.number(path), limit)
 
     def flag(self, path: str, default: bool = False) -> bool:
-        """A yes or a no, in any of the vendors' words."""
+        """Return a yes or a no, in any of the vendors' words."""
         word = self.text(path, str(default)).split()[0].casefold()
         if word not in _YES + _NO:
             raise InputError(f'{path} must be True or False, not "{word:.40}". Mend that line.')
@@ -81,7 +81,7 @@ class Fields:
 
 
 def parse_ini(text: str) -> Fields:
-    """`[Section]` lines and `Key=value` lines. configparser refuses what scanners write."""
+    """Parse `[Section]` and `Key=value` lines. configparser refuses what scanners write."""
     entries, section = [], ""
     for line in map(str.strip, text.split("\n")):
         key, equals, value = line.partition("=")
@@ -93,7 +93,7 @@ def parse_ini(text: str) -> Fields:
 
 
 def parse_tags(text: str, root: str = "") -> Fields:
-    """North Star's `<key>value` lines, in sections that close with `</name>`. Paths omit `root`."""
+    """Parse North Star's `<key>value` lines, in sections closed by `</name>`. Paths omit `root`."""
     matches = (_TAG.match(line.strip()) for line in text.split("\n"))
     tags = [(bool(m[1]), _plain(m[2]), m[3]) for m in matches if m and _plain(m[2]) != _plain(root)]
     # A key with an empty value looks like the start of a section, but nothing ever closes it.

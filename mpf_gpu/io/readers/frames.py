@@ -3,9 +3,9 @@
 import logging
 import math
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,8 @@ class Frame:
         index: Its place in a stack, or `None` if it is alone in its file.
         pixels_at: Where its pixels start, if they lie there uncompressed and in order.
         page_at: Where its TIFF page starts, in a stack of any other kind.
+        load: Returns its pixels, in a file that holds a whole scan.
+        shift_px: The (rows, columns) by which its scanner says to move it, once it is corrected.
     """
 
     path: Path
@@ -42,6 +44,8 @@ class Frame:
     index: int | None = None
     pixels_at: int | None = None
     page_at: int | None = None
+    load: Callable[[], NDArray[Any]] | None = field(default=None, compare=False)
+    shift_px: tuple[float, float] = (0.0, 0.0)
 
     def __str__(self) -> str:
         return f"{self.path}" + ("" if self.index is None else f", image {self.index + 1}")
@@ -69,8 +73,8 @@ def open_frames(paths: Sequence[Path]) -> tuple[Frame, ...]:
 
 def read_frame(frame: Frame) -> NDArray[Any]:
     """The image's pixels, as they are stored."""
-    with _decoding(frame):
-        image = _grey(_pixels(frame))
+    with decoding(frame):
+        image = _grey(frame.load() if frame.load else _pixels(frame))
         found = replace(frame, shape=(image.shape[0], image.shape[1]), dtype=image.dtype)
         if _kind(found) != _kind(frame):
             raise InputError(f"It has {_kind(found)}, but the others have {_kind(frame)}.")
@@ -82,7 +86,8 @@ def _kind(frame: Frame) -> str:
 
 
 @contextmanager
-def _decoding(where: object) -> Iterator[None]:
+def decoding(where: object) -> Iterator[None]:
+    """Turn whatever a decoder raises into an `InputError` that begins with `where`."""
     with blaming(where):
         try:
             yield
@@ -106,7 +111,7 @@ def _format(path: Path) -> str:
 
 
 def _frames_in(path: Path) -> list[Frame]:
-    with _decoding(path):
+    with decoding(path):
         frames = {"tiff": _tiff_frames, "png": _png_frames, "npy": _npy_frames}[_format(path)](path)
         if frames[0].dtype.kind not in "uif":
             raise InputError(f"It holds {frames[0].dtype}. Save 8, 16 or 32-bit grey values.")
@@ -120,7 +125,8 @@ def _detector_shape(shape: Sequence[int]) -> tuple[int, int]:
     )
 
 
-def _check_holds(promised_bytes: int, held_bytes: int) -> None:
+def check_holds(promised_bytes: int, held_bytes: int) -> None:
+    """Refuse a header that promises more bytes than its file can hold."""
     if promised_bytes > held_bytes:
         raise InputError("Its header promises more than the file holds. Copy it again.")
 
@@ -133,7 +139,7 @@ def _plain_frames(
     detector = _detector_shape(shape[-2:])
     count = within("The number of images", math.prod(shape[:-2]), MAX_VIEWS)
     step = math.prod(detector) * dtype.itemsize
-    _check_holds(start + count * step, path.stat().st_size)
+    check_holds(start + count * step, path.stat().st_size)
     return [Frame(path, detector, dtype, k, pixels_at=start + k * step) for k in range(count)]
 
 
@@ -150,7 +156,7 @@ def _png_frames(path: Path) -> list[Frame]:
     with path.open("rb") as file:
         cols, rows, bits = struct.unpack(">16xIIB", file.read(25))
     detector = _detector_shape((rows, cols))
-    _check_holds(rows * cols * bits // 8, path.stat().st_size * _DEFLATE_GROWTH)
+    check_holds(rows * cols * bits // 8, path.stat().st_size * _DEFLATE_GROWTH)
     return [Frame(path, detector, np.dtype(np.uint16 if bits == 16 else np.uint8))]
 
 
@@ -162,7 +168,7 @@ def _tiff_frames(path: Path) -> list[Frame]:
             # Such a stack may have a page for its first image only, as ImageJ's have above 4 GB.
             images = (tiff.imagej_metadata or {}).get("images", 1)
             if first.is_final:
-                _check_holds(images * first.nbytes, tiff.filehandle.size)
+                check_holds(images * first.nbytes, tiff.filehandle.size)
             series = tiff.series[0]
             if len(tiff.series) == 1 and series.dataoffset and series.shape[-2:] == frame.shape:
                 dtype = frame.dtype.newbyteorder(tiff.byteorder)
@@ -181,10 +187,10 @@ def _page_frame(path: Path, page: tifffile.TiffPage, file_bytes: int) -> Frame:
     if page.dtype is None or page.imagedepth != 1 or page.samplesperpixel > 4:
         raise InputError("Its pixels are of an unknown kind. Save 8, 16 or 32-bit grey values.")
     pieces = list(zip(page.dataoffsets, page.databytecounts, strict=True))
-    _check_holds(max(start + length for start, length in pieces), file_bytes)
+    check_holds(max(start + length for start, length in pieces), file_bytes)
     growth = _TIFF_GROWTH.get(page.compression, _ANY_GROWTH)
     held = min(sum(page.databytecounts), file_bytes) * growth
-    _check_holds(max(page.size, math.prod(page.chunks)) * page.bitspersample // 8, held)
+    check_holds(max(page.size, math.prod(page.chunks)) * page.bitspersample // 8, held)
     return Frame(path, detector, page.dtype)
 
 

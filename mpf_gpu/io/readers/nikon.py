@@ -16,7 +16,7 @@ _UNITS_MM = {"mm": 1.0, "cm": 10.0, "m": 1000.0, "um": 1e-3, "μm": 1e-3, "in": 
 
 
 def describe(file: Path) -> ScanInfo:
-    """The scan that a .xtekct file describes."""
+    """Describe the scan of a .xtekct file."""
     fields = parse_ini(read_text(file))
     sections = ("XTekHelix", "XTekHelixCT", "XTekHelical", "Helix", "Helical")
     if "helix" in file.suffix.lower() or any(map(fields.has_section, sections)):
@@ -42,7 +42,7 @@ def _geometry(fields: Fields, angles: Floats) -> ConeBeam:
     rows, cols = (fields.count(f"XTekCT/DetectorPixels{axis}", MAX_DETECTOR_SIDE) for axis in "YX")
     pitch = vendor.square_pitch(*(fields.positive(f"XTekCT/DetectorPixelSize{a}") for a in "XY"))
     to_axis, to_detector = (fields.positive(f"XTekCT/SrcTo{end}") for end in ("Object", "Detector"))
-    # Older files place the axis on the panel, and newer ones at the part. The unused keys hold 0.
+    # Older files place the axis on the detector, and newer ones at the part. Unused keys hold 0.
     top, bottom = (fields.number(f"XTekCT/CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
     shift = fields.number("XTekCT/ObjectOffsetX", 0) * to_detector / to_axis or (top + bottom) / 2
     roll = math.degrees(math.atan2(top - bottom, rows * pitch))
@@ -59,7 +59,7 @@ def _geometry(fields: Fields, angles: Floats) -> ConeBeam:
 
 
 def _angles(fields: Fields, file: Path, name: str, count: int) -> Floats:
-    """Falling, as in a .ang file. The other two sources count the same turn upwards."""
+    """Return falling angles, as a .ang file has them. The other two sources count upwards."""
     start, step = (fields.number(f"XTekCT/{key}", 0) for key in ("InitialAngle", "AngularStep"))
     for stem in (file.stem, name):
         if path := named(file.parent, f"{stem}.ang"):

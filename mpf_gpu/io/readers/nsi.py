@@ -24,7 +24,7 @@ _PAIR = re.compile(r"(-?\d+(?:[.,]\d+)?)[,;] +(-?\d+(?:[.,]\d+)?)", re.ASCII)
 
 
 def describe(file: Path) -> ScanInfo:
-    """The scan that a .nsipro file describes."""
+    """Describe the scan of a .nsipro file."""
     fields = parse_tags(read_text(file), root="NSI Reconstruction Project")
     scan_type = fields.text(f"{_PROJECT}/Scan Type", "")
     for word, kind in _REFUSED.items():
@@ -67,7 +67,7 @@ def _orientation(fields: Fields) -> Orientation:
 
 
 def _geometry(fields: Fields, file: Path, shape: tuple[int, int]) -> ConeBeam:
-    """From the calibrated vectors. The motors' distances, also in the file, are less exact."""
+    """Return the circle of the calibrated vectors. The motors' distances are less exact."""
     source, corner = (
         np.array(fields.numbers(f"Geometry/Result/{k}", 3)) for k in ("source", "reference")
     )
@@ -103,7 +103,7 @@ def _angles(fields: Fields, folder: Path) -> Floats:
 
 
 def _positions(path: Path) -> Floats:
-    """Each line has an angle and a file's name, which may hold spaces and numbers."""
+    """Read lines of an angle and a file's name, which may hold spaces and numbers."""
     angles = {}
     with blaming(path.name):
         for line in map(str.strip, read_text(path).split("\n")):
@@ -123,7 +123,7 @@ def _direction(fields: Fields, key: str) -> Floats:
 
 
 def _reported_corner(folder: Path, stored: Floats, detector_mm: float) -> Floats:
-    """The first pixel's x and y from the geometry report, which is the more exact, if it fits."""
+    """Return the first pixel's x and y: the geometry report's more exact ones, if they fit."""
     for report in find(folder, "Geometry*.rtf")[:1]:
         with blaming(report.name):
             text = _RTF_MARKUP.sub(" ", read_text(report))
@@ -136,7 +136,7 @@ def _reported_corner(folder: Path, stored: Floats, detector_mm: float) -> Floats
 
 
 def _radiographs(fields: Fields, folder: Path) -> list[Path]:
-    """By the stored path, whose folders may be another computer's or have been renamed."""
+    """Find the views by their stored path, whose folders may have moved or been renamed."""
     stored = PureWindowsPath(fields.text("Object Radiograph/file", "*.tif"))
     home = named(folder, stored.parent.name)
     patterns = [f"Radiographs*/{stored.name}", "Radiographs*/*.tif*"]
@@ -162,8 +162,8 @@ def _defects(folder: Path, rows: int, cols: int) -> tuple[tuple[int, int], ...]:
                 pair = re.match(r"([0-9]{1,9})[\s,;]+([0-9]{1,9})(?![0-9.])", line)
                 if not pair or int(pair[1]) >= cols or int(pair[2]) >= rows:
                     raise InputError(
-                        f'"{line:.40}" is not a column and a row of a panel {cols} wide and {rows} '
-                        "high. Remove that line, or a file that is not of this scan."
+                        f'"{line:.40}" is not a column and a row of a detector {cols} wide and '
+                        f"{rows} high. Remove that line, or a file that is not of this scan."
                     )
                 defects.append((int(pair[2]), int(pair[1])))
     return tuple(defects)

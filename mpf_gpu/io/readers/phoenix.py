@@ -15,7 +15,7 @@ _REFUSED = {"Helixscan": "helical", "Multiscan": "stacked", "Trajectory": "non-c
 
 
 def describe(file: Path) -> ScanInfo:
-    """The scan that a .pca file describes."""
+    """Describe the scan of a .pca file."""
     fields = parse_ini(read_text(file))
     for section, kind in _REFUSED.items():
         if fields.flag(f"{section}/Active"):

@@ -1,7 +1,7 @@
 """Recognise and read what scanners write.
 
 Stored images are taken to be seen from the source with row 0 at the top. Our rows rise with z, so
-every reader flips them.
+the readers of folders flip them. Zeiss and HDF5 files are taken as they are stored.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpf_gpu.core import InputError
 from mpf_gpu.io.info import ScanInfo
-from mpf_gpu.io.readers import nikon, nsi, phoenix, skyscan
+from mpf_gpu.io.readers import containers, nikon, nsi, phoenix, skyscan
 from mpf_gpu.io.readers.files import IMAGE_SUFFIXES, listing
 from mpf_gpu.io.text import blaming
 
@@ -17,10 +17,11 @@ _READERS: dict[str, Callable[[Path], ScanInfo]] = {
     ".nsipro": nsi.describe,
     ".xtekct": nikon.describe,
     ".xtekhelixct": nikon.describe,
-    ".log": skyscan.describe,
     ".pca": phoenix.describe,
 }
-_KNOWN = "North Star .nsipro, Nikon .xtekct, SkyScan .log or phoenix .pca"
+_SKYSCAN = ".log"
+_SUFFIXES = (*_READERS, _SKYSCAN)
+_KNOWN = "North Star .nsipro, Nikon .xtekct, SkyScan .log, phoenix .pca, Zeiss .txrm or NXtomo"
 _WRITE_A_JOB = (
     'Write a job.toml with a [[scan]] table that gives images = "*.tif", source_object_mm, '
     "source_detector_mm, pixel_mm and angles_deg (see docs/job-file.md)."
@@ -28,26 +29,36 @@ _WRITE_A_JOB = (
 
 
 def scanner_files(folder: Path) -> list[Path]:
-    """The files in `folder` that each describe a scan."""
-    found = [p for p in listing(folder) if p.suffix.lower() in _READERS and p.is_file()]
-    logs = [path for path in found if path.suffix.lower() == ".log"]
+    """Return the text files in `folder` that each describe a scan."""
+    found = [p for p in listing(folder) if p.suffix.lower() in _SUFFIXES and p.is_file()]
+    logs = [path for path in found if path.suffix.lower() == _SKYSCAN]
     return [path for path in found if path not in logs] or skyscan.scan_logs(logs)
 
 
-def describe_scanner(path: Path) -> ScanInfo:
-    """The scan in a scanner's folder or file."""
+def describe_scanner(path: Path) -> tuple[ScanInfo, ...]:
+    """Describe the scan in a scanner's folder or file, or each section of a stacked scan."""
     with blaming(path):
         file = _only_file(path) if path.is_dir() else path
-        if file.suffix.lower() in IMAGE_SUFFIXES:
+        suffix = file.suffix.lower()
+        if suffix in IMAGE_SUFFIXES:
             raise InputError(f"An image does not say how it was taken. {_WRITE_A_JOB}")
-        if file.suffix.lower() not in _READERS:
+        if suffix not in _SUFFIXES and not containers.is_container(file):
             raise InputError(f"This is not a job (.toml), nor a {_KNOWN} file. Name one of those.")
+    if suffix not in _SUFFIXES:
+        return (containers.describe(file),)
     with blaming(file):
-        return _READERS[file.suffix.lower()](file)
+        if suffix == _SKYSCAN:
+            return skyscan.describe(file, whole=path.is_dir())
+        return (_READERS[suffix](file),)
+
+
+def _scan_files(folder: Path) -> list[Path]:
+    """Return the scanners' text files, or failing those, the files that hold a whole scan."""
+    return scanner_files(folder) or containers.scans_among(listing(folder))
 
 
 def _only_file(folder: Path) -> Path:
-    files = scanner_files(folder)
+    files = _scan_files(folder)
     if len(files) == 1:
         return files[0]
     if files:
@@ -62,7 +73,7 @@ def _only_file(folder: Path) -> Path:
 
 def _holds_a_scan(folder: Path) -> bool:
     try:
-        return bool(scanner_files(folder))
+        return bool(_scan_files(folder))
     except OSError:
         return False
 

@@ -15,21 +15,34 @@ from mpf_gpu.io.readers.files import first_gap, folded, in_number_order, listing
 from mpf_gpu.io.readers.frames import Frame, open_frames
 
 TOP_ROW_FIRST = Orientation(flip_rows=True)
-# Vendors' signs are not confirmed against real projections, so the data has the last word.
+# Vendors' signs are not confirmed against real projections, so calibration may correct them.
 _HINTS = frozenset({"centre_px", "roll_deg", "sense"})
 _HARMLESS_LEAN_DEG, _MOST_LEAN_DEG = 0.1, 3.0
+_BY_VECTORS = (
+    'Give it in a job: [[scan]] images = "*.tif", flip_rows = true, vectors = "orbit.txt", with '
+    "twelve numbers for each view in that file."
+)
+_BY_HAND = {
+    "stacked": (
+        'Give each section its own table in a job: [[scan]] images = "section 2/*.tif", flip_rows '
+        "= true, source_object_mm, source_detector_mm, pixel_mm, angles_deg, and pose = { "
+        "translation_mm = [0, 0, H], refine = true }, where H is how far the part has risen."
+    ),
+    "tiled": "Stitch the tiles of each view into one image, and describe those in a job.",
+}
 
 
 def refuse(kind: str, evidence: str) -> NoReturn:
-    """Refuse a scan that is not one circle on one panel."""
+    """Refuse a scan that is not one circle on one detector, and show the job that can read it."""
+    by_hand = _BY_HAND.get(kind, _BY_VECTORS)
     raise InputError(
-        f"This is a {kind} scan ({evidence:.80}), which mpf-gpu cannot reconstruct. "
-        "Scan each pose in one circle, on one panel."
+        f"This is a {kind} scan ({evidence:.80}), whose geometry mpf-gpu cannot take from this "
+        f"file. {by_hand} See docs/orbits.md."
     )
 
 
 def square_pitch(across_mm: float, down_mm: float) -> float:
-    """The one pitch of the panel."""
+    """Return the detector's one pitch, or refuse pixels that are not square."""
     if not 0 < max(across_mm, down_mm) <= 1.001 * min(across_mm, down_mm):
         raise InputError(
             f"The pixels measure {across_mm:g} by {down_mm:g} mm. They must be square: bin rows "
@@ -39,7 +52,7 @@ def square_pitch(across_mm: float, down_mm: float) -> float:
 
 
 def check_lean(lean_deg: float, key: str, file: Path) -> None:
-    """The geometry has no place for an axis that leans towards the source."""
+    """Warn of an axis that leans towards the source, or refuse one that leans far."""
     if abs(lean_deg) > _MOST_LEAN_DEG:
         refuse("tilted", f"by {key}, the axis leans {lean_deg:.3g} degrees towards the source")
     if abs(lean_deg) > _HARMLESS_LEAN_DEG:
@@ -50,19 +63,19 @@ def check_lean(lean_deg: float, key: str, file: Path) -> None:
 
 
 def stepped_angles(start: float, step: float, count: int, key: str) -> Floats:
-    """Evenly spaced angles. `key` is where the step comes from."""
+    """Return evenly spaced angles. `key` names the line that gave the step."""
     if not 0 < abs(step) < 360:
         raise InputError(f"By {key}, the views are {step:g} degrees apart. Mend that line.")
     return start + step * np.arange(count, dtype=np.float64)
 
 
 def listed_angles(path: Path, count: int, step: float) -> Floats:
-    """The second column of a scanner's list, less the row that closes the circle."""
+    """Read the second column of a scanner's list, less the row that closes the circle."""
     return checked_angles(read_angles(path, column=1), path, count, step)
 
 
 def checked_angles(angles: Floats, path: Path, count: int, step: float) -> Floats:
-    """The first `count` of the angles from `path`, if they fit the scan's settings."""
+    """Return the first `count` of the angles from `path`, if they fit the scan's settings."""
     if len(angles) not in (count, count + 1):
         raise InputError(
             f"{path.name} lists {len(angles)} angles for {count} views. "
@@ -78,7 +91,7 @@ def checked_angles(angles: Floats, path: Path, count: int, step: float) -> Float
 
 
 def numbered(folder: Path, prefixes: Sequence[str]) -> list[Path]:
-    """The TIFF files named as a prefix and a number, for the first prefix that has any."""
+    """Find the TIFF files named as a prefix and a number, for the first prefix that has any."""
     files = listing(folder)
     for prefix in filter(None, prefixes):
         pattern = re.compile(re.escape(folded(prefix)) + r"[_\- ]?[0-9]+\.tiff?")
@@ -91,7 +104,7 @@ def numbered(folder: Path, prefixes: Sequence[str]) -> list[Path]:
 
 
 def open_views(paths: Sequence[Path], count: int, key: str) -> tuple[Frame, ...]:
-    """The `count` views that `key` promises. One more, which closes the circle, is left out."""
+    """Open the `count` views that `key` promises, less one more that closes the circle."""
     paths = in_number_order(paths)
     gap = first_gap(paths)
     if not gap and paths[0].stem.endswith("0002"):  # The closing view would make up the count.
@@ -115,7 +128,7 @@ def scan_info(
     images: Images,
     find_views: Callable[[], tuple[Frame, ...]],
 ) -> ScanInfo:
-    """The scan with its views. If they are at fault, its metadata can still be shown."""
+    """Describe the scan with its views. If those are at fault, say so in `missing`."""
     rows, cols = geometry.detector_shape
     if geometry.centre_px == ((rows - 1) / 2, (cols - 1) / 2):  # Vendors write 0 for "unknown".
         geometry = replace(geometry, centre_px=None)
