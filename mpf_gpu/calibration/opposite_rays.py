@@ -63,7 +63,9 @@ def opposite_views(views: Array, geometry: ConeBeam, sense: int, most: int) -> P
         along, order = np.append(along, along[0] + 360), np.append(order, order[0])
     else:
         spare = float(np.ptp(fans)) / 4
-        first, span = along[0] - fans.mean() - spare, max(np.ptp(along) - 180 + 2 * spare, 0)
+        first, span = along[0] - fans.mean() - spare, np.ptp(along) - 180 + 2 * spare
+        # Short of half a turn, the one pair reaches equally far past both ends.
+        first, span = first + min(span, 0) / 2, max(span, 0)
     count = min(max(math.ceil(span / orbit.step_deg), 1), most)
     directions = first + span * (np.arange(count) + 0.5) / count
     wanted = np.add.outer([0, 180], directions)[..., None] + fans
