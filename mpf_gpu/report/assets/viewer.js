@@ -77,7 +77,7 @@ function colouring({ dataset: { kind, layer, axis }, width }) {
     return (i) => {
       const at = clamp(values[i], 0, 1) * (stops.length - 1);
       const [from, to] = [stops[Math.floor(at)], stops[Math.ceil(at)]];
-      const light = clamp(0.3 + fused[i] / data.host, 0.3, 1);
+      const light = clamp(0.3 + fused[i] / data.matrix, 0.3, 1);
       return from.map((channel, k) => light * (channel + (at % 1) * (to[k] - channel)));
     };
   }
@@ -123,7 +123,7 @@ function showWindow() {
 }
 
 function setWindow(low, high) {
-  const code = (value) => data.levels.findLastIndex((level) => level <= value + 1e-3 * data.host);
+  const code = (value) => data.levels.findLastIndex((level) => level <= value + 1e-3 * data.matrix);
   [black.value, white.value] = [code(low), code(high)];
   showWindow();
 }
@@ -189,7 +189,7 @@ white.oninput = () => {
 };
 byId("hatch")?.addEventListener("input", showWindow);
 byId("preset-part").onclick = () => setWindow(...data.window);
-byId("preset-detail").onclick = () => setWindow(0.65 * data.host, 1.35 * data.host);
+byId("preset-detail").onclick = () => setWindow(0.65 * data.matrix, 1.35 * data.matrix);
 byId("preset-metal").onclick = () => setWindow(0, data.levels[255]);
 setWindow(...data.window);
 data.focus_mm.forEach((mm, axis) => moveTo(axis, mm));
