@@ -14,10 +14,14 @@ from mpf_gpu.core.scan import Scan
 _MARGIN_PX = 2
 
 
-def crop_to_projected_extent(backend: Backend, scan: Scan, grid: Grid, support: Array) -> Scan:
+def crop_to_projected_extent(
+    backend: Backend, scan: Scan, grid: Grid, support: Array | None
+) -> Scan:
     """An upright scan, less the rows and columns that miss `support`. Its arrays are views."""
     geometry, (z, y, x) = scan.geometry, axes_mm(grid)
-    columns = backend.to_host(support.any(axis=0))
+    columns = (
+        np.ones(grid.shape[1:], bool) if support is None else backend.to_host(support.any(axis=0))
+    )
     if not columns.any():
         return scan
     source = geometry.source_object_mm

@@ -55,7 +55,7 @@ class Backend(Protocol):
     def asarray(self, array: Array) -> Array:
         """Any real array, from anywhere, as float32 here. It may be `array` itself."""
 
-    def to_host(self, array: Array) -> Any:
+    def to_host(self, array: Any) -> Any:
         """The array in NumPy, of the same type. It may be `array` itself."""
 
     def free_bytes(self) -> int | None:

@@ -1,6 +1,7 @@
 """Choose the device. Each is imported only once it is chosen, so that the CPU starts quickly."""
 
 import re
+from typing import Any
 
 from mpf_gpu.backends.cuda import probe
 from mpf_gpu.backends.protocol import Backend
@@ -59,7 +60,7 @@ def _choose(device: str, arrays: tuple[Array, ...]) -> tuple[int | None, str]:
         raise DeviceError(f'Device "{device}" cannot be used: {error}') from error
 
 
-def _gpu_of(array: Array) -> int:
+def _gpu_of(array: Any) -> int:
     try:
         return int(array.device.id)
     except AttributeError:

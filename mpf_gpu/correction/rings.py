@@ -7,6 +7,7 @@ centred cylinder, but a wall shows on both sides of the axis, and a faulty pixel
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -60,7 +61,7 @@ def fixed_pattern(sectors: Array, geometry: ConeBeam) -> Array | None:
         return None
     # Sharp faults go first, whole: split into bands, they would leave a broad halo.
     spikes = turned(_lone_spikes(turned(sectors.mean(axis=0)), *finest))
-    rest = sum(band.pattern() for octave in octaves_of(sectors - spikes) for band in octave)
+    rest: Any = sum(band.pattern() for octave in octaves_of(sectors - spikes) for band in octave)
     return spikes + turned(rest)
 
 

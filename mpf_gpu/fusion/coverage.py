@@ -50,7 +50,7 @@ def coverage(
     ]
     lost = backend.xp.zeros(coarse.shape, np.float32)
     for normal in half_sphere(_PLANES):
-        in_all: Array = 1 / _PLANES
+        in_all: Array | float = 1 / _PLANES
         for sectors, scan_grid in zip(blind, scan_grids, strict=True):
             x, y, _ = scan_grid.pose.rotation @ normal
             in_all = in_all * sectors[int(_sector(np.degrees(np.arctan2(y, x))))]

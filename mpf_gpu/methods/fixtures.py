@@ -23,7 +23,7 @@ def find_fixtures(
     margin = dilate(~layout.support, math.ceil(max(5, max(layout.common.shape) / 40)))
     total, scan_grids = weighted_sum(volumes, weights), list(layout.scan_grids)
     for k, scan_grid in enumerate(scan_grids):
-        if scan_grid.fixture_mask is None:
+        if scan_grid.fixture_mask is None or scan_grid.support is None:
             continue
         rest = 1 - weights[k]
         others = (total - weights[k] * volumes[k]) / backend.xp.maximum(rest, 0.1)

@@ -1,6 +1,7 @@
 """Resample a rolled panel so that its rows lie across the axis of rotation."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -110,7 +111,7 @@ def _taps(backend: Backend, at: Floats, size: int, stride: int, base: Array, ord
     ]
 
 
-def cubic_weights(t: Array) -> dict[int, Array]:
+def cubic_weights(t: Any) -> dict[int, Array]:
     """Return Keys' cubic weights of the pixels -1 to 2, for a point `t` past pixel 0."""
     s = 1 - t
     return {

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -83,7 +85,7 @@ def fit_cavities(
 
 def metal_excess(rays: MetalRays, coefficients: Sequence[float]) -> Array:
     """What the metal adds to each ray."""
-    return sum(c * term for c, term in zip(coefficients, _terms(rays), strict=True))
+    return reduce(add, (c * term for c, term in zip(coefficients, _terms(rays), strict=True)))
 
 
 def _terms(rays: MetalRays) -> Iterator[Array]:
@@ -92,7 +94,7 @@ def _terms(rays: MetalRays) -> Iterator[Array]:
     Physics gives each but the last a coefficient that is not negative.
     """
     yield from rays.paths
-    path = sum(rays.paths)
+    path = reduce(add, rays.paths)
     if len(rays.paths) > 1:
         yield from (_saturated(one, knee) for one in rays.paths for knee in (0.5, 3.0))
     yield from (_saturated(path, knee) for knee in (0.1, 10.0))

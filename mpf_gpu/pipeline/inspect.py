@@ -28,8 +28,14 @@ def inspect_solution(problem: Problem, solution: Solution) -> Solution:
         fdk_preview(backend, scan, pose, grid)
         for scan, pose in zip(problem.scans, problem.poses, strict=True)
     ]
-    arrays = {"volume": volume, "pixel_weights": weights, "confidence": confidence}
-    return replace(solution, grid=grid, previews=previews, **arrays)
+    return replace(
+        solution,
+        volume=volume,
+        grid=grid,
+        confidence=confidence,
+        pixel_weights=weights,
+        previews=previews,
+    )
 
 
 def _pad(problem: Problem, array: Array, box: Grid, fill: float) -> Array:
@@ -43,7 +49,7 @@ def _pad(problem: Problem, array: Array, box: Grid, fill: float) -> Array:
         tuple(map(slice, (low - by).tolist(), (high - by).tolist())) for by in (0, shift)
     )
     whole = problem.backend.xp.full((*array.shape[:-3], *grid.shape), fill, np.float32)
-    whole[(..., *there)] = array[(..., *here)]
+    whole[..., there[0], there[1], there[2]] = array[..., here[0], here[1], here[2]]
     return whole
 
 

@@ -122,6 +122,7 @@ def _fuse(
     estimated = time.perf_counter()
     problem = Problem(backend, scans, poses, layout, options, progress, loop, executor)
     solution = inspect_solution(problem, method.solve(problem))
+    assert solution.pixel_weights is not None
     found = {"device": backend.name, "rings_removed": calibrated.rings_removed}
     small = preview_grid(layout.grid)
     return Result(

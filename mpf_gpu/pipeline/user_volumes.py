@@ -114,7 +114,7 @@ def _weights(
     poses: list[Pose],
     grid: Grid,
     settings: Settings,
-    held: Array = 1,
+    held: Array | int = 1,
 ) -> Array:
     matrix_mu = matrix_attenuation(backend, volume, grid.voxel_mm)
     if matrix_mu <= 0:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mpf_gpu.core import Floats
+from mpf_gpu.core import Array, Floats
 from mpf_gpu.operators.filters import binomial_blur, dilate, halve
 from mpf_gpu.registration.coarse import CoarseVolume
 from mpf_gpu.registration.field import (
@@ -147,7 +147,7 @@ class Probe:
         )
 
 
-def _landmarks(layer: Layer, uncertainty: Singles) -> tuple[Singles, Singles]:
+def _landmarks(layer: Layer, uncertainty: Array) -> tuple[Singles, Singles]:
     """Peaks and pits, ranked by their weakest curvature, which no ridge or streak has."""
     image = layer.image
     band = image.values

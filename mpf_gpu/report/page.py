@@ -104,7 +104,7 @@ def _placed(stack: Stack) -> dict[str, Any]:
 
 def _deflated(stack: Stack) -> Iterator[str]:
     """Yield the stack deflated, in pieces of base64, so that the page is never whole in memory."""
-    packed, piece = zlib.compress(stack.samples, 1), 3 << 16
+    packed, piece = zlib.compress(stack.samples.data, 1), 3 << 16
     for start in range(0, len(packed), piece):
         yield base64.b64encode(packed[start : start + piece]).decode()
 

@@ -1,4 +1,4 @@
-"""The run whose checkpoint lies in format-1/. That file must never be made again."""
+"""The run whose checkpoints release 0.1.0 left in format-1/. Never make them again."""
 
 from pathlib import Path
 

@@ -192,11 +192,13 @@ def test_a_later_format_is_refused(scans, folder):
 
 
 @pytest.mark.filterwarnings("ignore::mpf_gpu.DataWarning")
-def test_a_stored_checkpoint_of_format_1_still_resumes(tmp_path):
-    shutil.copy(stored.FOLDER / "checkpoint-1.npz", tmp_path)
-    scans = stored.scans()
-    resumed = mpf.reconstruct(scans, **stored.RUN, checkpoints=tmp_path, resume=True)
-    with zipfile.ZipFile(stored.FOLDER / "checkpoint-1.npz") as archive:
+@pytest.mark.parametrize(("method", "below"), [("mpf", ""), ("auto", "auto")])
+def test_a_stored_checkpoint_of_format_1_still_resumes(tmp_path, method, below):
+    shutil.copy(path := stored.FOLDER / below / "checkpoint-1.npz", tmp_path)
+    scans, run = stored.scans(), stored.RUN | {"method": method}
+    resumed = mpf.reconstruct(scans, **run, checkpoints=tmp_path, resume=True)
+    assert resumed.method == "mpf"
+    with zipfile.ZipFile(path) as archive:
         record = json.loads(archive.read("record.json"))
     assert resumed.history[:2] == record["history"]
     assert len(resumed.history) == stored.RUN["iterations"]

@@ -57,7 +57,7 @@ class CpuBackend:
         array = np.asarray(self.to_host(array), np.float32, order="C")
         return array if array.flags.aligned else array.copy()
 
-    def to_host(self, array: Array) -> Any:
+    def to_host(self, array: Any) -> Any:
         return array.get() if is_on_gpu(array) else array
 
     def free_bytes(self) -> int | None:

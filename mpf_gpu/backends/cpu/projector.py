@@ -94,6 +94,7 @@ class RolledPair:
             for view, rolled in zip(fine, sinogram[batch], strict=True):
                 view.ravel()[:] = spreading @ rolled.ravel()
             onto = self._upright.back(fine, onto, batch)
+        assert onto is not None
         return onto
 
     def _batches(self) -> Iterator[slice]:

@@ -59,7 +59,7 @@ class CudaBackend:
                 result[piece].set(np.ascontiguousarray(array[piece], np.float32))
             return result
 
-    def to_host(self, array: Array) -> Any:
+    def to_host(self, array: Any) -> Any:
         return array.get() if is_on_gpu(array) else np.asarray(array)
 
     def free_bytes(self) -> int:

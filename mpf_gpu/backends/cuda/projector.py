@@ -69,7 +69,7 @@ class AstraPair:
         rows, _, cols = sinogram.shape
         # ASTRA adds to every voxel, so it gets `onto` only if there is no support.
         direct = onto is not None and self.support is None
-        volume: Array = onto if direct else cupy.zeros(self.grid.shape, np.float32)
+        volume = onto if onto is not None and direct else cupy.zeros(self.grid.shape, np.float32)
         for views in view_batches(geometry):
             batch = cupy.empty((rows, views.stop - views.start, cols), np.float32)
             launch_tiles(
@@ -92,7 +92,7 @@ class AstraPair:
         # One ray to a pixel would pass between the voxels of a finer grid.
         voxels = pixel_at_axis_mm(self.geometry) / self.grid.voxel_mm
         rays = min(max(math.ceil(voxels - 0.2), 1), _MOST_RAYS_ACROSS)
-        gpu = volume.device.id
+        gpu = volume.device.id  # type: ignore[attr-defined]
         with _ASTRA_LOCK, cupy.cuda.Device(gpu), ExitStack() as cleanup:
             # ASTRA runs on a stream of its own, and never asks where an array lies.
             cupy.cuda.get_current_stream().synchronize()

@@ -87,7 +87,7 @@ class RayModel:
         result = xp.empty(self._scan.projections.shape, np.float32)
         for batch, views in self._batches():
             left = views.measured - views.matrix
-            path, slope = sum(views.through.paths), views.through.slope
+            path, slope = reduce(operator.add, views.through.paths), views.through.slope
             inside = left.ravel()[views.at] - metal_excess(views.through, self._coefficients)
             weights = xp.ones_like(left)
             weights.ravel()[views.at] = soft = ray_weight(path, slope, _BLURRED_NOISE * self._unit)
@@ -106,13 +106,13 @@ class RayModel:
         rays = xp.empty(scan.projections.shape, np.float32)
         weights = xp.ones_like(rays)
         for batch, views in self._batches():
-            y, path = self.hardening(views.measured), sum(views.through.paths)
+            y, path = self.hardening(views.measured), reduce(operator.add, views.through.paths)
             excess = y.ravel()[views.at] - views.through.matrix
             # The outline is a little fat, and a ray that shows no excess did miss the metal. A void
             # lowers the excess, so the rays that show it are the ones that are kept.
             met = xp.minimum(2 * xp.maximum(excess, 0) / path + 0.1, 1)
             y.ravel()[views.at] -= met * metal_excess(views.through, self._coefficients)
-            path *= met
+            path = path * met
             slope = xp.minimum(views.through.slope, 2 * path)
             weights[batch].ravel()[views.at] = ray_weight(path, slope, self._unit)
             rays[batch] = y
@@ -127,7 +127,11 @@ class RayModel:
         rays, some = views.through, self._some
         rays = MetalRays([some(path) for path in rays.paths], some(rays.matrix), some(rays.slope))
         excess = self.hardening(some(views.measured.ravel()[views.at])) - rays.matrix
-        return rays, excess, ray_weight(sum(rays.paths), rays.slope, 7 * self._unit)
+        return (
+            rays,
+            excess,
+            ray_weight(reduce(operator.add, rays.paths), rays.slope, 7 * self._unit),
+        )
 
     def _batches(self) -> Iterator[tuple[slice, _Views]]:
         count, rows, cols = self._scan.projections.shape

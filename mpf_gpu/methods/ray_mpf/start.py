@@ -149,7 +149,7 @@ def _unexplained(problem: Problem, models: Iterator[RayModel], weights: Array) -
             next(models).residual(),
             scan.geometry,
             scan_grid.grid,
-            support=dilate(scan_grid.support),
+            support=None if scan_grid.support is None else dilate(scan_grid.support),
         )
         changes.append(scan_grid.to_common(backend, change))
     problem.progress("Clearing the streaks", len(changes), len(changes))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -58,7 +59,7 @@ def filtered_back_projection(
     unreached = (plan.rows.start, plan.geometry.detector_shape[0] - plan.rows.stop)
     # `back` sums voxel³ (source_detector / depth)² / (pixel² cosine); FDK (source_object / depth)².
     response = _ramp(plan.ramp_px) * pixel_at_axis_mm(geometry) / grid.voxel_mm**3
-    volume: Array = None
+    volume: Any = None
     for batch in even_slices(views, max(_BATCH_RAYS, grid.size // 2) // rays_in_view):
         derotated, _ = derotate(backend, projections[batch], geometry)
         rays = _weighted(
