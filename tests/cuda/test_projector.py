@@ -11,7 +11,7 @@ from mpf_gpu import ConeBeam, DeviceError, Grid, Pose, Scan
 from mpf_gpu.core.cone_beam import view_vectors
 from mpf_gpu.fusion.data_term import measured_term
 from mpf_gpu.fusion.prox import Prox
-from mpf_gpu.io.readers.frames import Frame
+from mpf_gpu.fusion.scan_grid import ScanGrid
 from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
 from tests.cuda.cases import GRID, assert_same_picture, beam, blob, distance, noise
 
@@ -130,7 +130,7 @@ def test_the_prox_converges_on_the_unmatched_pair(machine, gpu, ratio):
     data += 0.01 * data.max() * noise(0, len(data))
     rays = gpu.asarray(data.reshape(geometry.projections_shape))
     scan = Scan(rays, geometry, weights=gpu.xp.ones_like(rays))
-    term = measured_term(gpu, scan, Frame(Pose(), grid, grid))
+    term = measured_term(gpu, scan, ScanGrid(Pose(), grid, grid))
     prox = Prox(gpu, term, zero, (0.1 * term.hessian) ** -0.5)
 
     def cost(x):
