@@ -1,4 +1,4 @@
-from .core import ConeBeam, DeviceError, Grid, InputError, Pose, Scan
+from .core import ConeBeam, DeviceError, Grid, InputError, Pose, Scan, VectorBeam
 from .core.errors import DataWarning
 from .core.result import Result
 from .io import Job, load_job, load_scan
@@ -28,6 +28,7 @@ __all__ = [
     "ProximalMap",
     "Result",
     "Scan",
+    "VectorBeam",
     "advise",
     "bm4d",
     "consensus",

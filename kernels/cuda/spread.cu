@@ -8,11 +8,11 @@ __device__ __forceinline__ float overlap(int offset, float width) {
 }
 
 // batch[rows][count][cols] gets views first, first + 1, ... of sinogram[rows][views][cols], each
-// ray over its cosine, averaged over a voxel's shadow of `width` pixels. `pitch` is a pixel over
-// the distance from the source to the panel.
+// ray over its cosine, averaged over a voxel's shadow of `width` pixels. For each view,
+// `slants` has the ray to pixel (0, 0), a column's step and a row's, over the detector's distance.
 extern "C" __global__ void __launch_bounds__(kTileThreads)
     spread_rays(const float* __restrict__ sinogram, int rows, int views, int cols, int first,
-                float centre_row, float centre_col, float pitch, float width,
+                const float* __restrict__ slants, float width,
                 float* __restrict__ batch, int count) {
   const Place p = place_in(count, cols);
   if (!p.inside) return;
@@ -26,6 +26,7 @@ extern "C" __global__ void __launch_bounds__(kTileThreads)
     }
     sum += overlap(r - row, width) * along;
   }
-  const float u = (col - centre_col) * pitch, v = (row - centre_row) * pitch;
-  batch[p.flat] = sum * sqrtf(1 + u * u + v * v);
+  const float* slant = slants + 9 * (first + p.y);
+  const auto ray = [&](int i) { return slant[i] + col * slant[3 + i] + row * slant[6 + i]; };
+  batch[p.flat] = sum * sqrtf(ray(0) * ray(0) + ray(1) * ray(1) + ray(2) * ray(2));
 }

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol, TypeAlias
 
-from mpf_gpu.core import Array, ConeBeam, Floats, Grid
+from mpf_gpu.core import Array, Floats, Geometry, Grid
 
 Scalar: TypeAlias = Any
 """A double: a float, or a 0-d array on the device. `float()` waits for it."""
@@ -62,7 +62,7 @@ class Backend(Protocol):
         """The device's free memory, or `None` where it is the host's."""
 
     def projector(
-        self, geometry: ConeBeam, grid: Grid, support: Array | None = None
+        self, geometry: Geometry, grid: Grid, support: Array | None = None
     ) -> ProjectorPair:
         """A pair, cheap to make. Voxels outside the boolean volume `support` need no work."""
 
@@ -86,7 +86,7 @@ class Backend(Protocol):
         """SciPy's `affine_transform` with a 3 x 4 matrix, mode "grid-constant", order 1 or 3."""
 
     def distortion(
-        self, geometry: ConeBeam, grid: Grid, metal: Array, solid: Array, epsilon: float
+        self, geometry: Geometry, grid: Grid, metal: Array, solid: Array, epsilon: float
     ) -> Array:
         """AᵀA `metal` / (AᵀA `solid` + `epsilon`), clipped to [0, 1], and 1 where no ray passes."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.backends.projected_extent import crop_to_projected_extent
 from mpf_gpu.backends.protocol import Backend, ProjectorPair
 from mpf_gpu.backends.slabs import Denoised, bm4d_in_slabs, denoise_slab
-from mpf_gpu.core import Array, ConeBeam, Grid, Scan
+from mpf_gpu.core import Array, Geometry, Grid, Scan
+from mpf_gpu.core.geometry import select_views
 from mpf_gpu.core.grid import crop_grid
 
 # A slab and a batch of views each lie on the card up to four times: as given, in the projector's
@@ -40,7 +41,7 @@ class StreamedBackend(CpuBackend):
             yield
 
     def projector(
-        self, geometry: ConeBeam, grid: Grid, support: Array | None = None
+        self, geometry: Geometry, grid: Grid, support: Array | None = None
     ) -> ProjectorPair:
         return _StreamedPair(self, geometry, grid, support)
 
@@ -66,7 +67,7 @@ class _StreamedPair:
     """The card's pair, summed over slabs and batches. Sinograms are `[view, row, col]`."""
 
     host: StreamedBackend
-    geometry: ConeBeam
+    geometry: Geometry
     grid: Grid
     support: Array | None
 
@@ -103,9 +104,9 @@ class _StreamedPair:
         grid = crop_grid(self.grid, (planes, slice(0, rows), slice(0, cols)))
         support = None if self.support is None else gpu.xp.asarray(self.support[planes])
         scan = Scan(sinogram, self.geometry)
-        if not self.geometry.roll_deg:
+        if not getattr(self.geometry, "roll_deg", None):
             scan = crop_to_projected_extent(self.host, scan, grid, np.ones((1, rows, cols), bool))
         geometry, rays = scan.geometry, scan.projections
         for views in even_slices(len(rays), self.host.piece_elements // rays[0].size):
-            some = replace(geometry, angles_deg=geometry.angles_deg[views])
+            some = select_views(geometry, views)
             yield gpu.projector(some, grid, support), rays[views]

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from mpf_gpu.backends import select_backend
 from mpf_gpu.cli.plan import print_plan
 from mpf_gpu.cli.terminal import print_line, print_rows
-from mpf_gpu.core.cone_beam import bin_geometry, pixel_at_axis_mm
+from mpf_gpu.core import ConeBeam, VectorBeam
+from mpf_gpu.core.geometry import bin_geometry, pixel_at_axis_mm
 from mpf_gpu.core.options import Options
 from mpf_gpu.io import JobInfo, ScanInfo, describe
 from mpf_gpu.io.info import Images
-from mpf_gpu.io.writers.record import pose_record
+from mpf_gpu.io.writers.record import CIRCLE_KEYS, pose_record
 from mpf_gpu.pipeline.planning import plan_job
 
 
@@ -53,42 +54,54 @@ def _record(scan: ScanInfo) -> dict[str, Any]:
     return {
         "name": scan.name,
         "source": scan.source,
-        "source_object_mm": geometry.source_object_mm,
-        "source_detector_mm": geometry.source_detector_mm,
-        "pixel_mm": geometry.pixel_mm,
+        **{key: getattr(geometry, key, None) for key in CIRCLE_KEYS},
         "detector_shape": geometry.detector_shape,
-        "centre_px": geometry.centre_px,
-        "roll_deg": geometry.roll_deg,
         "bin": scan.binning,
         "pose": scan.pose and pose_record(scan.pose),
         "missing": scan.missing,
-        "angles_deg": geometry.angles_deg.tolist(),
+        "angles_deg": geometry.angles_deg.tolist() if isinstance(geometry, ConeBeam) else None,
+        "vectors": geometry.vectors.tolist() if isinstance(geometry, VectorBeam) else None,
     }
 
 
 def _rows(scan: ScanInfo, first: bool) -> list[tuple[str, str]]:
-    def known(hint: str, value: ArrayLike | None, unit: str) -> str:
-        if value is None:
-            return "to be found from the data"
-        return f"{_listed(value)} {unit}" + (", to be refined" if hint in scan.hints else "")
-
     geometry, coarse = scan.geometry, bin_geometry(scan.geometry, scan.binning)
     rows, cols = geometry.detector_shape
-    pose = known("pose", scan.pose.euler_deg if scan.pose else None, "degrees about x, y, z")
+    pose = _known(scan, "pose", scan.pose.euler_deg if scan.pose else None, "degrees about x, y, z")
+    if scan.pose and scan.pose.translation_mm.any():
+        pose = f"{_listed(scan.pose.translation_mm)} mm, after {pose}"
+    pitch = f" of {geometry.pixel_mm:g} mm" if isinstance(geometry, ConeBeam) else ""
     binning = f", binned by {scan.binning}" if scan.binning > 1 else ""
     return [
         ("Source", scan.source),
         ("Images", scan.missing or _images(scan.images)),
-        ("Panel", f"{rows} rows x {cols} columns of {geometry.pixel_mm:g} mm{binning}"),
-        ("Source to axis", f"{geometry.source_object_mm:g} mm"),
-        ("Source to detector", f"{geometry.source_detector_mm:g} mm"),
-        ("Angles", _angles(geometry.angles_deg)),
-        ("Central ray", known("centre_px", geometry.centre_px, "as row, column")),
-        ("Roll", known("roll_deg", geometry.roll_deg, "degrees")),
+        ("Detector", f"{rows} rows x {cols} columns{pitch}{binning}"),
+        *_orbit(scan),
         ("Pose", "sets the common frame" if first and scan.pose is None else pose),
         ("Finest voxel", f"{pixel_at_axis_mm(coarse):.4g} mm"),
         ("Projections", f"{4 * math.prod(coarse.projections_shape) / 1e6:,.1f} MB in memory"),
     ]
+
+
+def _orbit(scan: ScanInfo) -> list[tuple[str, str]]:
+    if isinstance(geometry := scan.geometry, VectorBeam):
+        low, high = (_listed(end(geometry.vectors[:, :3], axis=0)) for end in (np.min, np.max))
+        return [
+            ("Vectors", f"{len(geometry.vectors)} views, with the source from {low} to {high} mm")
+        ]
+    return [
+        ("Source to axis", f"{geometry.source_object_mm:g} mm"),
+        ("Source to detector", f"{geometry.source_detector_mm:g} mm"),
+        ("Angles", _angles(geometry.angles_deg)),
+        ("Central ray", _known(scan, "centre_px", geometry.centre_px, "as row, column")),
+        ("Roll", _known(scan, "roll_deg", geometry.roll_deg, "degrees")),
+    ]
+
+
+def _known(scan: ScanInfo, hint: str, value: ArrayLike | None, unit: str) -> str:
+    if value is None:
+        return "to be found from the data"
+    return f"{_listed(value)} {unit}" + (", to be refined" if hint in scan.hints else "")
 
 
 def _images(images: Images) -> str:

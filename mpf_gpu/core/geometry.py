@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpf_gpu.core import cone_beam
-from mpf_gpu.core.arrays import Floats
+from mpf_gpu.core.arrays import Array, Floats
 from mpf_gpu.core.cone_beam import ConeBeam, centre_px
 from mpf_gpu.core.errors import InputError
 from mpf_gpu.core.grid import Grid, corners_mm
@@ -128,16 +128,8 @@ def pixel_at_axis_mm(geometry: Geometry) -> float:
     """Return a pixel's width at the isocentre: the finest voxel that the scan supports."""
     if isinstance(geometry, ConeBeam):
         return cone_beam.pixel_at_axis_mm(geometry)
-    source, first, col_step, row_step = view_vectors(geometry)
-    normal = np.cross(col_step, row_step)
-    w = np.vecdot(isocentre_mm(geometry) - source, normal) / np.vecdot(first - source, normal)
-    width = float(np.median(w * np.sqrt(np.linalg.norm(normal, axis=1))))
-    if not width > 0:
-        raise InputError(
-            "vectors: the views do not look at a common place. Give the source first and the "
-            "detector second, both in a frame that moves with the part."
-        )
-    return width
+    areas = np.linalg.norm(np.cross(*view_vectors(geometry)[2:]), axis=1)
+    return isocentre_w(geometry) * math.sqrt(np.median(areas))
 
 
 def shaded_pixels(geometry: Geometry, points_mm: Floats) -> tuple[slice, slice]:
@@ -163,3 +155,30 @@ def check_source_is_outside(geometry: Geometry, grid: Grid) -> None:
             f"The grid reaches past the source in view {behind.argmax() + 1}. Use a smaller grid, "
             "and give every length in mm."
         )
+
+
+def views_per_voxel(geometry: Geometry) -> int:
+    """Return how many views see a typical voxel. On a helix that is far fewer than all."""
+    if isinstance(geometry, ConeBeam):
+        return len(geometry.angles_deg)
+    some = geometry.vectors[np.linspace(0, len(geometry.vectors) - 1, 9).astype(int)]
+    source, middle = some[:, :3], some[:, 3:6]
+    row, col, w = project_points(geometry, source + isocentre_w(geometry) * (middle - source))
+    return max(int(np.median(on_detector(geometry, row, col, w).sum(axis=0))), 1)
+
+
+def isocentre_w(geometry: Geometry) -> float:
+    """Return the typical w of `projection_matrices` at the isocentre: 1 over the magnification."""
+    w = float(np.median(project_points(geometry, isocentre_mm(geometry)[None])[2]))
+    if not w > 0:
+        raise InputError(
+            "vectors: the views do not look at a common place. Give the source first and the "
+            "detector second, both in a frame that moves with the part."
+        )
+    return w
+
+
+def on_detector(geometry: Geometry, row: Array, col: Array, w: Array) -> Array:
+    """Return which of the results of `project_points` lie on the detector."""
+    rows, cols = geometry.detector_shape
+    return (w > 0) & (abs(2 * row - rows + 1) <= rows) & (abs(2 * col - cols + 1) <= cols)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from mpf_gpu.core.arrays import Array
-from mpf_gpu.core.cone_beam import ConeBeam
+from mpf_gpu.core.geometry import Geometry
 from mpf_gpu.core.grid import Grid
 from mpf_gpu.core.pose import Pose
 
@@ -59,7 +59,7 @@ class Result:
     method: str
     poses: list[Pose]
     verdicts: list[Verdict]
-    geometries: list[ConeBeam] = field(repr=False)
+    geometries: list[Geometry] = field(repr=False)
     pixel_weights: Array = field(repr=False)
     confidence: Array | None = field(repr=False)
     history: History = field(repr=False)

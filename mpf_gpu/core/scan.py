@@ -5,8 +5,8 @@ from dataclasses import KW_ONLY, dataclass, field
 
 from mpf_gpu.core.arrays import Array
 from mpf_gpu.core.checks import counts, freeze, real_array
-from mpf_gpu.core.cone_beam import ConeBeam
 from mpf_gpu.core.errors import InputError
+from mpf_gpu.core.geometry import Geometry, checked_geometry
 from mpf_gpu.core.pose import Pose
 from mpf_gpu.core.readout import Readout
 
@@ -29,7 +29,7 @@ class Scan:
     """
 
     projections: Array = field(repr=False)
-    geometry: ConeBeam
+    geometry: Geometry
     pose: Pose | None = None
     weights: Array | None = field(default=None, repr=False)
     _: KW_ONLY
@@ -41,8 +41,7 @@ class Scan:
     readout: Readout | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.geometry, ConeBeam):
-            raise InputError(f"geometry must be a ConeBeam, not {type(self.geometry).__name__}.")
+        checked_geometry(self.geometry)
         if not isinstance(self.pose, Pose | None):
             raise InputError(f"pose must be a Pose or None, not {type(self.pose).__name__}.")
         hints = frozenset([self.hints] if isinstance(self.hints, str) else self.hints)

@@ -3,22 +3,36 @@
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.core import Array, ConeBeam, Floats, InputError, warn
+from mpf_gpu.core import Array, ConeBeam, Floats, Geometry, InputError, VectorBeam, warn
+from mpf_gpu.core.grid import coarsen
 from mpf_gpu.operators.derotation import derotated_geometry
 from mpf_gpu.operators.fdk.redundancy import reaches_px
+from mpf_gpu.operators.field_of_view import seen_fraction
 from mpf_gpu.operators.orbit import OPENING_DEG, fan_deg, orbit_of, spread_views
+from mpf_gpu.operators.vector_orbit import field_grid
 
 # No detector tells exp(-50) from darkness.
 _DARKEST = 50.0
+_SURVEY_CELLS, _WHOLE_ORBIT = 16, 0.9
 
 
-def check_scan(backend: Backend, projections: Array, geometry: ConeBeam, name: str) -> None:
+def check_scan(backend: Backend, projections: Array, geometry: Geometry, name: str) -> None:
     """Refuse a geometry that can give no volume, and warn of doubtful angles and values."""
-    _refuse_the_impossible(geometry, name)
+    if isinstance(geometry, ConeBeam):
+        _refuse_the_impossible(geometry, name)
+    elif len(geometry.vectors) > 1 and not np.ptp(geometry.vectors[:, :3], axis=0).any():
+        raise InputError(
+            f"{name}: the source is at the same place in every view. Give the vectors in a frame "
+            "that turns with the part."
+        )
     views, rows, _ = projections.shape
     sample = backend.to_host(projections[:: max(views // 16, 1), :: max(rows // 32, 1)])
     sample = np.nan_to_num(sample.astype(np.float64), posinf=0, neginf=0)
-    for warning in (_angles_warning(geometry, sample), _values_warning(sample)):
+    if isinstance(geometry, ConeBeam):
+        of_orbit = _angles_warning(geometry, sample)
+    else:
+        of_orbit = _orbit_warning(backend, geometry)
+    for warning in (of_orbit, _values_warning(sample)):
         if warning:
             warn(f"{name}: {warning}")
 
@@ -55,6 +69,17 @@ def _angles_warning(geometry: ConeBeam, sample: Floats) -> str | None:
         return (
             f"the angles have gaps of {widest:.0f} degrees or more between views that are "
             f"otherwise {orbit.step_deg:.3g} apart. Expect streaks, and check angles_deg."
+        )
+    return None
+
+
+def _orbit_warning(backend: Backend, geometry: VectorBeam) -> str | None:
+    field = field_grid(geometry)
+    cells = coarsen(field, max(np.cbrt(field.size) / _SURVEY_CELLS, 1))
+    if (best := float(seen_fraction(backend, geometry, cells).max())) < _WHOLE_ORBIT:
+        return (
+            f"no place is seen over more than {180 * best:.0f} of the 180 degrees that it needs. "
+            "Expect shading and smeared edges. Check the vectors, or lower the helix's pitch."
         )
     return None
 

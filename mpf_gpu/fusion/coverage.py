@@ -1,32 +1,27 @@
 """How well rays that miss the metal cover each voxel.
 
 An edge shows only to rays that graze it. So a voxel's coverage is the share of the planes through
-it that hold a clean ray of some pose. A circular scan puts one line in each plane.
+it that hold a clean ray of some pose.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.core import Array, Floats, Grid, Pose, Scan
+from mpf_gpu.core import Array, Grid, Pose, Scan
+from mpf_gpu.core.geometry import select_views
 from mpf_gpu.core.grid import coarsen
 from mpf_gpu.fusion.scan_grid import ScanGrid
+from mpf_gpu.fusion.view_groups import ViewGroups, group_views, half_sphere
 from mpf_gpu.operators.resample import transform_volume
 
-_SECTORS, _VIEWS_A_SECTOR, _PLANES = 12, 3, 48
+_PLANES = 48
 _MOST_VOXELS = 400_000
 # A ray whose weight is under this share of the scan's highest adds next to nothing to a solve.
 _NEGLIGIBLE_WEIGHT = 1e-3
-
-
-def half_sphere(count: int) -> Floats:
-    """Return unit vectors (x, y, z) with z above 0, evenly spread."""
-    z = (np.arange(count) + 0.5) / count
-    turn = np.arange(count) * math.pi * (3 - math.sqrt(5))
-    return np.column_stack([np.sqrt(1 - z * z) * f(turn) for f in (np.cos, np.sin)] + [z])
 
 
 def cell_voxels(grid: Grid) -> int:
@@ -44,16 +39,21 @@ def coverage(
     common = scan_grids[0].common
     factor = cell_voxels(common)
     coarse = coarsen(common, factor)
-    blind = [
-        _blind_sectors(backend, metal, scan, scan_grid, coarse, factor)
+    xp, normals = backend.xp, half_sphere(_PLANES)
+    groups = [
+        group_views(scan.geometry, normals @ scan_grid.pose.rotation.T)
         for scan, scan_grid in zip(scans, scan_grids, strict=True)
     ]
-    lost = backend.xp.zeros(coarse.shape, np.float32)
-    for normal in half_sphere(_PLANES):
+    blind = [
+        _blind_groups(backend, metal, scan, scan_grid, own, coarse, factor)
+        for scan, scan_grid, own in zip(scans, scan_grids, groups, strict=True)
+    ]
+    lost = xp.zeros(coarse.shape, np.float32)
+    for plane in range(_PLANES):
         in_all: Array | float = 1 / _PLANES
-        for sectors, scan_grid in zip(blind, scan_grids, strict=True):
-            x, y, _ = scan_grid.pose.rotation @ normal
-            in_all = in_all * sectors[int(_sector(np.degrees(np.arctan2(y, x))))]
+        for lacking, own in zip(blind, groups, strict=True):
+            if serving := own.in_planes[plane]:
+                in_all = in_all * reduce(xp.minimum, (lacking[k] for k in serving))
         lost += in_all
     # Without a border, the interpolation would fade to "nothing lost" at the grid's faces.
     bordered = Grid(np.add(coarse.shape, 2), coarse.voxel_mm, coarse.centre_mm)
@@ -63,28 +63,25 @@ def coverage(
     return backend.xp.clip(1 - lost, 0, 1)
 
 
-def _blind_sectors(
+def _blind_groups(
     backend: Backend,
     metal: tuple[Array, Grid] | None,
     scan: Scan,
     scan_grid: ScanGrid,
+    groups: ViewGroups,
     coarse: Grid,
     factor: int,
 ) -> list[Array]:
-    """Return, for each sector of half a turn, the fraction of its rays that each voxel lacks."""
+    """Return, for each group of views, the fraction of its rays that each voxel lacks."""
     xp, local, geometry = backend.xp, coarsen(scan_grid.grid, factor), scan.geometry
     full_weight = 1.0 if scan.weights is None else _NEGLIGIBLE_WEIGHT * float(scan.weights.max())
     moved = None if metal is None else scan_grid.inserts_to_scan(backend, *metal)
-    sectors, blind = _sector(geometry.angles_deg), []
-    for sector in range(_SECTORS):
-        members = np.flatnonzero(sectors == sector)
-        if not members.size:
+    blind = []
+    for picked in groups.views:
+        if not picked.size:
             blind.append(xp.ones(coarse.shape, np.float32))
             continue
-        members = members[np.argsort(geometry.angles_deg[members] % 180)]
-        places = (np.arange(_VIEWS_A_SECTOR) + 0.5) / _VIEWS_A_SECTOR * len(members)
-        picked = members[places.astype(int)]
-        views = replace(geometry, angles_deg=geometry.angles_deg[picked])
+        views = select_views(geometry, picked)
         pair, clean = backend.projector(views, local), xp.ones(views.projections_shape, np.float32)
         rays = pair.back(pair.pack(clean))
         if moved is not None:
@@ -97,7 +94,3 @@ def _blind_sectors(
             1 - transform_volume(backend, share, scan_grid.pose.inverse(), local, coarse, 1)
         )
     return blind
-
-
-def _sector(angles_deg: Array) -> Array:
-    return (angles_deg % 180 * (_SECTORS / 180)).astype(int) % _SECTORS

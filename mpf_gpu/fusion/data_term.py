@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.core import Array, ConeBeam, Scan
-from mpf_gpu.core.cone_beam import pixel_at_axis_mm
+from mpf_gpu.core import Array, Geometry, Scan
+from mpf_gpu.core.geometry import pixel_at_axis_mm, views_per_voxel
 from mpf_gpu.fusion.scan_grid import ScanGrid
 from mpf_gpu.operators.sampling import sample
 
@@ -23,7 +23,7 @@ class DataTerm:
 
     projections: Array
     weights: Array
-    geometry: ConeBeam
+    geometry: Geometry
     scan_grid: ScanGrid
     hessian: float
     fixture_start: Array | None = None
@@ -59,13 +59,13 @@ def transmission_weights(backend: Backend, projections: Array) -> Array:
 
 
 def hessian_diagonal(
-    backend: Backend, projections: Array, weights: Array, geometry: ConeBeam, voxel_mm: float
+    backend: Backend, projections: Array, weights: Array, geometry: Geometry, voxel_mm: float
 ) -> float:
     """Return the gain of AᵀΛA times the cycles a voxel, for a typical ray through the part."""
     values, shares = (sample(backend, array, 50_000) for array in (projections, weights))
     through = shares[_shaded(values) & (shares > 0)]
     weight = float(np.median(through)) if through.size else float(weights.max())
-    views = len(geometry.angles_deg)
+    views = views_per_voxel(geometry)
     return weight * views * voxel_mm**4 / (math.pi * pixel_at_axis_mm(geometry) ** 2)
 
 

@@ -1,13 +1,13 @@
 """The pixel weights: how much each scan counts in each voxel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.core import Array, ConeBeam
-from mpf_gpu.core.cone_beam import bin_geometry, pixel_at_axis_mm
+from mpf_gpu.core import Array, Geometry
+from mpf_gpu.core.geometry import bin_geometry, pixel_at_axis_mm, select_views, views_per_voxel
 from mpf_gpu.core.grid import coarsen
 from mpf_gpu.core.pose import index_map
 from mpf_gpu.fusion.scan_grid import ScanGrid
@@ -42,7 +42,7 @@ def default_weight_settings(backend: Backend, volume: Array, matrix_mu: float) -
 def metal_weights(
     backend: Backend,
     volume: Array,
-    geometries: Sequence[ConeBeam],
+    geometries: Sequence[Geometry],
     scan_grids: Sequence[ScanGrid],
     settings: WeightSettings,
 ) -> Array:
@@ -53,16 +53,16 @@ def metal_weights(
     )
 
 
-def default_epsilon(geometry: ConeBeam, voxel_mm: float) -> float:
+def default_epsilon(geometry: Geometry, voxel_mm: float) -> float:
     """Return a hundredth of what AᵀA makes of one voxel."""
-    return 0.01 * len(geometry.angles_deg) * voxel_mm**4 / pixel_at_axis_mm(geometry) ** 2
+    return 0.01 * views_per_voxel(geometry) * voxel_mm**4 / pixel_at_axis_mm(geometry) ** 2
 
 
 def distortion_weights(
     backend: Backend,
     metal: Array,
     solid: Array,
-    geometries: Sequence[ConeBeam],
+    geometries: Sequence[Geometry],
     scan_grids: Sequence[ScanGrid],
     alpha: float,
     epsilon: float | None = None,
@@ -77,7 +77,7 @@ def distortion_weights(
         grid, scale = scan_grid.grid, 1.0
         if coarse and min(geometry.projections_shape) >= _FEWEST_TO_HALVE:
             grid, scale = coarsen(grid, 2), 2.0
-            geometry = replace(bin_geometry(geometry, 2), angles_deg=geometry.angles_deg[::2])
+            geometry = select_views(bin_geometry(geometry, 2), slice(0, None, 2))
         moved = (
             transform_volume(backend, mask, scan_grid.pose, scan_grid.common, grid, 1)
             for mask in masks
@@ -90,7 +90,7 @@ def distortion_weights(
 
 def pose_weights(
     backend: Backend,
-    geometries: Sequence[ConeBeam],
+    geometries: Sequence[Geometry],
     scan_grids: Sequence[ScanGrid],
     weights: Array | None = None,
 ) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpf_gpu.core import Floats
-from mpf_gpu.fusion.coverage import half_sphere
+from mpf_gpu.fusion.view_groups import half_sphere
 
 _LINES, _PLANES, _AXES = 900, 300, 300
 # A cone misses the faces that lie within about this angle of level.

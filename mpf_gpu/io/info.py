@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from mpf_gpu.core import ConeBeam, Grid, InputError, Pose
+from mpf_gpu.core import Geometry, Grid, InputError, Pose
 from mpf_gpu.core.messages import Messages
 from mpf_gpu.io.readers.frames import Frame
 
@@ -70,7 +70,7 @@ class ScanInfo:
 
     name: str
     source: str
-    geometry: ConeBeam
+    geometry: Geometry
     images: Images = field(repr=False)
     binning: int = 1
     pose: Pose | None = None

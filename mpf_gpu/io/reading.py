@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.backends.cpu.memory import free_bytes as _free_bytes
-from mpf_gpu.core import ConeBeam, InputError, Progress, Scan, note, warn
-from mpf_gpu.core.cone_beam import bin_geometry, centre_px
+from mpf_gpu.core import ConeBeam, Geometry, InputError, Progress, Scan, note, warn
+from mpf_gpu.core.cone_beam import centre_px
+from mpf_gpu.core.geometry import bin_geometry
 from mpf_gpu.io.counts import Correction
 from mpf_gpu.io.info import ScanInfo
 from mpf_gpu.io.readers.frames import Frame
@@ -65,9 +66,10 @@ def read_scan(info: ScanInfo, name: str, progress: Progress) -> Scan:
     return replace(scan, readout=correction.readout(float(np.fmax.reduce(highest))))
 
 
-def _binned_geometry(info: ScanInfo) -> tuple[ConeBeam, frozenset[str]]:
+def _binned_geometry(info: ScanInfo) -> tuple[Geometry, frozenset[str]]:
     geometry, hints = info.geometry, info.hints
-    if geometry.centre_px is None and any(n % info.binning for n in geometry.detector_shape):
+    is_odd = any(n % info.binning for n in geometry.detector_shape)
+    if isinstance(geometry, ConeBeam) and geometry.centre_px is None and is_odd:
         # Dropping odd rows moves the panel's middle. The column is still to be estimated.
         geometry, hints = replace(geometry, centre_px=centre_px(geometry)), hints | {"centre_px"}
     return (geometry if info.binning == 1 else bin_geometry(geometry, info.binning)), hints

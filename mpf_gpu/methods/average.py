@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from mpf_gpu.core import ConeBeam, InputError, Pose
+from mpf_gpu.core import Geometry, InputError, Pose
 from mpf_gpu.core.options import Settings
 from mpf_gpu.core.result import History
 from mpf_gpu.fusion.scan_grid import ScanGrid
@@ -21,7 +21,7 @@ class Average(Mpf):
 
     one_scan: bool = False
 
-    def check(self, geometries: Sequence[ConeBeam], settings: Settings) -> None:
+    def check(self, geometries: Sequence[Geometry], settings: Settings) -> None:
         """Refuse several scans where the method takes one."""
         if self.one_scan and len(geometries) > 1:
             raise InputError(

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpf_gpu.core import ConeBeam
+from mpf_gpu.core import Geometry
 from mpf_gpu.core.options import Settings
 from mpf_gpu.fusion.pixel_weights import pose_weights
 from mpf_gpu.fusion.scan_grid import scan_grids_around
 from mpf_gpu.methods.cost import VOXEL_VIEWS_A_SECOND, Cost, Sizes
 from mpf_gpu.methods.previews import preview
 from mpf_gpu.methods.protocol import Problem, Solution
-from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
+from mpf_gpu.operators.initial_volume import initial_volume
+from mpf_gpu.operators.upright import require_circle
 
 _WORKING_VOLUMES = 4
 
@@ -21,8 +22,10 @@ class Fdk:
 
     name, uses = "fdk", ()
 
-    def check(self, geometries: Sequence[ConeBeam], settings: Settings) -> None:
-        """Accept any scans."""
+    def check(self, geometries: Sequence[Geometry], settings: Settings) -> None:
+        """Refuse a scan whose orbit is not a circle."""
+        for k, geometry in enumerate(geometries, start=1):
+            require_circle(geometry, f"scan {k}")
 
     def cost(self, sizes: Sizes, settings: Settings) -> Cost:
         """Count a weight for each scan, a few volumes, and one back projection of each view."""
@@ -38,7 +41,7 @@ class Fdk:
         total = backend.xp.zeros(grid.shape, np.float32)
         for k, (scan, there) in enumerate(zip(problem.scans, scan_grids, strict=True)):
             problem.progress("Back projecting", k, count)
-            volume = filtered_back_projection(backend, scan.projections, scan.geometry, there.grid)
+            volume = initial_volume(backend, scan.projections, scan.geometry, there.grid)
             volume = there.to_common(backend, volume)
             previews.append(preview(backend, volume, grid, grid))
             total += volume * weights[k]

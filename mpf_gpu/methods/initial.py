@@ -11,7 +11,7 @@ from mpf_gpu.fusion.pixel_weights import pose_weights, weighted_sum
 from mpf_gpu.methods.fixtures import find_fixtures
 from mpf_gpu.methods.previews import preview
 from mpf_gpu.methods.protocol import Problem, Solution
-from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
+from mpf_gpu.operators.initial_volume import initial_volume
 from mpf_gpu.segmentation.levels import matrix_attenuation, noise_level, solid_attenuation
 
 
@@ -50,7 +50,7 @@ def initial_fdks(problem: Problem) -> tuple[Problem, Initial, list[Array]]:
     volumes, fixtures = [], []
     for k, (scan, scan_grid) in enumerate(zip(problem.scans, layout.scan_grids, strict=True)):
         problem.progress("Initial FDK", k, count)
-        fdk = filtered_back_projection(backend, scan.projections, scan.geometry, scan_grid.grid)
+        fdk = initial_volume(backend, scan.projections, scan.geometry, scan_grid.grid)
         volumes.append(scan_grid.to_common(backend, fdk))
         fixtures.append(None if scan_grid.fixture_mask is None else fdk)
     mean = average(problem, volumes, weights_in_view(problem))

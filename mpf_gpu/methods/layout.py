@@ -7,7 +7,7 @@ import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, Floats, Grid, InputError, Pose, Scan, warn
-from mpf_gpu.core.cone_beam import pixel_at_axis_mm
+from mpf_gpu.core.geometry import pixel_at_axis_mm
 from mpf_gpu.core.grid import corners_mm, crop_grid, enclosing
 from mpf_gpu.fusion.scan_grid import ScanGrid, grid_around, on_lattice
 from mpf_gpu.operators.field_of_view import seen_fraction

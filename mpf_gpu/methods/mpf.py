@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
 
-from mpf_gpu.core import Array, ConeBeam
+from mpf_gpu.core import Array, Geometry
 from mpf_gpu.core.options import Settings
 from mpf_gpu.fusion.data_term import DataTerm, measured_term
 from mpf_gpu.fusion.pixel_weights import WEIGHT_SETTINGS, default_weight_settings, metal_weights
@@ -40,7 +40,7 @@ class Mpf:
         """The settings of the loop, and those of the pixel weights if it has any."""
         return LOOP_SETTINGS | WEIGHT_SETTINGS if self.pixel_weighted else LOOP_SETTINGS
 
-    def check(self, geometries: Sequence[ConeBeam], settings: Settings) -> None:
+    def check(self, geometries: Sequence[Geometry], settings: Settings) -> None:
         """Refuse a denoiser that is not installed."""
         check_denoiser(settings)
 

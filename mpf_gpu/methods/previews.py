@@ -2,11 +2,11 @@
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, Grid, Pose, Scan
-from mpf_gpu.core.cone_beam import pixel_at_axis_mm
+from mpf_gpu.core.geometry import pixel_at_axis_mm
 from mpf_gpu.core.grid import coarsen
 from mpf_gpu.fusion.scan_grid import ScanGrid, grid_around
 from mpf_gpu.operators.binning import bin_projections
-from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
+from mpf_gpu.operators.initial_volume import initial_volume
 from mpf_gpu.operators.resample import transform_volume
 
 _MOST_VOXELS = 3_000_000
@@ -29,5 +29,5 @@ def fdk_preview(backend: Backend, scan: Scan, pose: Pose, output: Grid) -> Array
     factor = max(min(factor, min(scan.geometry.detector_shape) // 2), 1)
     projections, geometry = bin_projections(backend, scan.projections, scan.geometry, factor)
     scan_grid = ScanGrid(pose, small, grid_around(pose, small))
-    volume = filtered_back_projection(backend, projections, geometry, scan_grid.grid)
+    volume = initial_volume(backend, projections, geometry, scan_grid.grid)
     return backend.to_host(scan_grid.to_common(backend, volume))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.core import Array, ConeBeam, Grid, Pose, Progress, Scan
+from mpf_gpu.core import Array, Geometry, Grid, Pose, Progress, Scan
 from mpf_gpu.core.options import Options, Settings
 from mpf_gpu.core.result import History
 from mpf_gpu.methods.cost import Cost, Sizes
@@ -40,7 +40,7 @@ class Problem:
         return self.layout.grid
 
     @property
-    def geometries(self) -> list[ConeBeam]:
+    def geometries(self) -> list[Geometry]:
         """The geometry of each scan."""
         return [scan.geometry for scan in self.scans]
 
@@ -81,7 +81,7 @@ class Method(Protocol):
     def uses(self) -> Collection[str]:
         """The fields of `Settings` that it heeds. The caller is warned of any other."""
 
-    def check(self, geometries: Sequence[ConeBeam], settings: Settings) -> None:
+    def check(self, geometries: Sequence[Geometry], settings: Settings) -> None:
         """Raise an `InputError` for what it cannot do. The images may not have been read yet."""
 
     def cost(self, sizes: Sizes, settings: Settings) -> Cost:

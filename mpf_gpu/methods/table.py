@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from mpf_gpu.core import ConeBeam, warn
+from mpf_gpu.core import Geometry, warn
 from mpf_gpu.core.options import Settings, check_choice
 from mpf_gpu.methods.average import Average
 from mpf_gpu.methods.fdk import Fdk
@@ -43,7 +43,7 @@ def choose_method(settings: Settings, begun_by: Sequence[str | None] = ()) -> Me
     return next((method for method in methods if not _ignored(method, settings)), methods[-1])
 
 
-def check_method(method: Method, geometries: Sequence[ConeBeam], settings: Settings) -> None:
+def check_method(method: Method, geometries: Sequence[Geometry], settings: Settings) -> None:
     """Refuse what `method` cannot do, and warn of the settings that it ignores."""
     method.check(geometries, settings)
     if ignored := _ignored(method, settings):

@@ -1,19 +1,18 @@
 """Coarser projections, for the steps that need no detail."""
 
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.backends.chunks import small_slices
-from mpf_gpu.core import Array, ConeBeam, Floats
-from mpf_gpu.core.cone_beam import bin_geometry, centre_px
+from mpf_gpu.core import Array, Floats
+from mpf_gpu.core.geometry import G, bin_geometry, crop_detector, select_views
 
 
 def bin_projections(
-    backend: Backend, projections: Array, geometry: ConeBeam, factor: int, view_step: int = 1
-) -> tuple[Array, ConeBeam]:
+    backend: Backend, projections: Array, geometry: G, factor: int, view_step: int = 1
+) -> tuple[Array, G]:
     """Average `factor` x `factor` pixels of every `view_step`-th view, and return the geometry.
 
     The last odd rows and columns are dropped. With nothing to do, the array is the same one.
@@ -21,8 +20,8 @@ def bin_projections(
     factor = min(factor, *geometry.detector_shape)
     if any(n % factor for n in geometry.detector_shape):
         # Dropping pixels moves the detector's middle, so the central ray can no longer go unsaid.
-        geometry = replace(geometry, centre_px=centre_px(geometry))
-    coarse = replace(bin_geometry(geometry, factor), angles_deg=geometry.angles_deg[::view_step])
+        geometry = crop_detector(geometry, *(slice(0, n) for n in geometry.detector_shape))
+    coarse = select_views(bin_geometry(geometry, factor), slice(0, None, view_step))
     kept = projections if view_step == 1 else projections[::view_step]
     if factor == 1:
         return backend.asarray(kept), coarse

@@ -6,21 +6,24 @@ import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.backends.chunks import small_slices
-from mpf_gpu.core import Array, ConeBeam, Grid, Pose
+from mpf_gpu.core import Array, ConeBeam, Geometry, Grid, Pose, VectorBeam
 from mpf_gpu.core.cone_beam import centre_px
 from mpf_gpu.core.grid import axes_mm
 from mpf_gpu.operators.derotation import derotated_geometry
 from mpf_gpu.operators.orbit import fan_deg, orbit_of
+from mpf_gpu.operators.seen_directions import seen_directions
 
 
 def seen_fraction(
-    backend: Backend, geometry: ConeBeam, grid: Grid, pose: Pose | None = None
+    backend: Backend, geometry: Geometry, grid: Grid, pose: Pose | None = None
 ) -> Array:
     """Return the fraction of directions that saw each voxel of a grid in the common frame.
 
     On a full circle a line counts if either of its ends was measured, so an offset detector sees
     all that its longer side does. The share is averaged around the axis, and exactly 1 inside.
     """
+    if isinstance(geometry, VectorBeam):
+        return seen_directions(backend, geometry, grid, pose or Pose())
     geometry = derotated_geometry(geometry)
     sides, (bottom, top) = _sides_mm(geometry), _ends_px(geometry)
     share = backend.xp.ones(grid.shape, np.float32)
@@ -36,11 +39,14 @@ def seen_fraction(
 
 
 def seen_in_full(
-    backend: Backend, geometries: Sequence[ConeBeam], poses: Sequence[Pose], grid: Grid
+    backend: Backend, geometries: Sequence[Geometry], poses: Sequence[Pose], grid: Grid
 ) -> Array:
     """Return the voxels of a common grid that some scan saw from all its directions."""
     seen = backend.xp.zeros(grid.shape, np.bool_)
     for geometry, pose in zip(geometries, poses, strict=True):
+        if isinstance(geometry, VectorBeam):
+            seen |= seen_directions(backend, geometry, grid, pose) > 0.99
+            continue
         for slab, _, _, inside in _places(backend, derotated_geometry(geometry), grid, pose):
             seen[slab] |= inside
     return seen

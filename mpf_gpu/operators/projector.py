@@ -2,9 +2,9 @@
 
 from mpf_gpu.backends import select_backend
 from mpf_gpu.backends.selection import place_like
-from mpf_gpu.core import Array, ConeBeam, Grid
+from mpf_gpu.core import Array, Geometry, Grid
 from mpf_gpu.core.checks import of_type
-from mpf_gpu.core.cone_beam import check_source_is_outside
+from mpf_gpu.core.geometry import check_source_is_outside, checked_geometry
 from mpf_gpu.operators.arrays import to_device
 
 
@@ -23,8 +23,8 @@ class Projector:
         DeviceError: The device is not there, or its memory ran out.
     """
 
-    def __init__(self, geometry: ConeBeam, grid: Grid, *, device: str = "auto") -> None:
-        self.geometry = of_type("geometry", geometry, ConeBeam)
+    def __init__(self, geometry: Geometry, grid: Grid, *, device: str = "auto") -> None:
+        self.geometry = checked_geometry(geometry)
         self.grid = of_type("grid", grid, Grid)
         self.device = device
         check_source_is_outside(geometry, grid)

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mpf_gpu.backends import Backend, select_backend
-from mpf_gpu.core import Array, Floats, Grid, Pose, Scan, silent
+from mpf_gpu.core import Array, Floats, Grid, Pose, Scan, VectorBeam, silent
 from mpf_gpu.core.checks import of_type
+from mpf_gpu.core.geometry import views_per_voxel
 from mpf_gpu.core.options import Options
 from mpf_gpu.inspection.next_pose import NextAxis, best_axis
 from mpf_gpu.methods.initial import initial_fdks
@@ -18,6 +19,7 @@ from mpf_gpu.methods.ray_mpf.first_estimate import first_estimate, metal_setting
 from mpf_gpu.methods.ray_mpf.start import streak_free_start
 from mpf_gpu.operators.binning import bin_projections
 from mpf_gpu.operators.filters import blur, dilate
+from mpf_gpu.operators.vector_orbit import view_angles_deg
 from mpf_gpu.pipeline.stages import prepare_scans
 from mpf_gpu.runtime.local import LocalExecutor
 from mpf_gpu.runtime.loop import CheckpointedLoop
@@ -63,7 +65,7 @@ def advise(scan: Scan, *, device: str = "auto") -> Advice:
     turn = Rotation.from_rotvec(tilt * np.array([y, -x, 0]) / (math.hypot(x, y) or 1))
     # Tipping the top towards the source stands upright what leaned away from the source.
     leaning = math.degrees(math.atan2(-x, y))
-    view = int(np.abs((ready.geometry.angles_deg - leaning + 180) % 360 - 180).argmin())
+    view = int(np.abs((_angles_deg(ready) - leaning + 180) % 360 - 180).argmin())
     opening = "" if found else "No metal was found, so a second pose would only lower the noise. "
     return Advice(
         instructions=opening + _in_words(ready, view, leaning, math.degrees(tilt), scan),
@@ -73,11 +75,18 @@ def advise(scan: Scan, *, device: str = "auto") -> Advice:
     )
 
 
+def _angles_deg(scan: Scan) -> Floats:
+    geometry = scan.geometry
+    return view_angles_deg(geometry) if isinstance(geometry, VectorBeam) else geometry.angles_deg
+
+
 def _in_words(ready: Scan, view: int, leaning: float, tilt: float, given: Scan) -> str:
-    stage = f"{given.geometry.angles_deg[view]:z.0f} degrees, as for image {view + 1}"
-    if abs((ready.geometry.angles_deg[view] - leaning + 180) % 360 - 180) > 10:
+    stage = f"{_angles_deg(given)[view]:z.0f} degrees, as for image {view + 1}"
+    if abs((_angles_deg(ready)[view] - leaning + 180) % 360 - 180) > 10:
         # A short scan has no image from there. Calibration may have reversed the angles.
-        same = np.array_equal(ready.geometry.angles_deg, given.geometry.angles_deg)
+        same = isinstance(given.geometry, VectorBeam) or np.array_equal(
+            _angles_deg(ready), _angles_deg(given)
+        )
         stage = f"{(leaning if same else -leaning) % 360:.0f} degrees"
     return (
         f"Leave the part as it was scanned, and turn the stage to {stage}. Then tip the part by "
@@ -88,7 +97,7 @@ def _in_words(ready: Scan, view: int, leaning: float, tilt: float, given: Scan) 
 
 
 def _next_axis(backend: Backend, scan: Scan) -> NextAxis | None:
-    views, *detector = scan.geometry.projections_shape
+    views, detector = views_per_voxel(scan.geometry), scan.geometry.detector_shape
     factor = math.ceil(max(detector) / _WIDEST_PX)
     projections, geometry = bin_projections(
         backend, scan.projections, scan.geometry, factor, max(views // _WIDEST_PX, 1)

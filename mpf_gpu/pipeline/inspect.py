@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from mpf_gpu.core import Array, Grid
+from mpf_gpu.core import Array, Grid, VectorBeam
 from mpf_gpu.fusion.coverage import coverage
 from mpf_gpu.fusion.pixel_weights import pose_weights
 from mpf_gpu.fusion.scan_grid import scan_grids_around
@@ -59,7 +59,7 @@ def _limit_to_measured(problem: Problem, confidence: Array) -> Array:
     pairs = zip(problem.geometries, problem.poses, strict=True)
     seen = reduce(xp.maximum, (seen_fraction(backend, g, grid, pose) for g, pose in pairs))
     confidence = xp.minimum(confidence, seen)
-    if any(scan.weights is not None for scan in problem.scans):
+    if any(s.weights is not None or isinstance(s.geometry, VectorBeam) for s in problem.scans):
         covered = coverage(backend, None, problem.scans, scan_grids_around(problem.poses, grid))
         xp.minimum(confidence, covered, out=confidence)
     return confidence

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from mpf_gpu.backends.cpu import memory
-from mpf_gpu.core import Grid, InputError, Scan, silent
+from mpf_gpu.core import ConeBeam, Grid, InputError, Scan, VectorBeam, silent
 from mpf_gpu.core.arrays import is_on_gpu
-from mpf_gpu.core.cone_beam import bin_geometry
+from mpf_gpu.core.checks import of_type
+from mpf_gpu.core.geometry import bin_geometry
 from mpf_gpu.core.messages import collect_messages
 from mpf_gpu.core.options import Options
 from mpf_gpu.io.info import JobInfo, ScanInfo
@@ -76,7 +77,7 @@ def plan_scans(
 
 def extent_on_disk(info: ScanInfo) -> Extent | None:
     """Estimate the part's extent from four images; `None` if they are unreadable or blank."""
-    if info.missing:
+    if info.missing or isinstance(info.geometry, VectorBeam):
         return None
     picks, geometry = square_views(info.geometry)
     images = replace(info.images, views=tuple(info.images.views[k] for k in picks))
@@ -87,4 +88,4 @@ def extent_on_disk(info: ScanInfo) -> Extent | None:
             scan = read_scan(few, info.name, silent)
         except InputError:
             return None
-    return extent_in_views(scan.projections, scan.geometry)
+    return extent_in_views(scan.projections, of_type("geometry", scan.geometry, ConeBeam))

@@ -1,13 +1,16 @@
 """The public FDK of one scan."""
 
+from dataclasses import replace
+
 from mpf_gpu.backends import select_backend
 from mpf_gpu.backends.selection import place_like
 from mpf_gpu.core import Array, Grid, Scan
 from mpf_gpu.core.checks import of_type
-from mpf_gpu.core.cone_beam import check_source_is_outside
+from mpf_gpu.core.geometry import check_source_is_outside
 from mpf_gpu.correction.bad_pixels import correct_bad_pixels
 from mpf_gpu.correction.checks import check_scan
-from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
+from mpf_gpu.operators.initial_volume import initial_volume
+from mpf_gpu.operators.upright import require_circle, simplify_scan
 
 
 def fdk(scan: Scan, grid: Grid, *, device: str = "auto") -> Array:
@@ -32,9 +35,13 @@ def fdk(scan: Scan, grid: Grid, *, device: str = "auto") -> Array:
     geometry = of_type("scan", scan, Scan).geometry
     check_source_is_outside(geometry, of_type("grid", grid, Grid))
     name = scan.name or "The scan"
+    require_circle(geometry, scan.name or "this scan")
     backend = select_backend(device, scan.projections)
     with backend.active():
-        projections = correct_bad_pixels(backend, backend.asarray(scan.projections), name)
-        check_scan(backend, projections, geometry, name)
-        volume = filtered_back_projection(backend, projections, geometry, grid)
+        circle = simplify_scan(
+            backend, replace(scan, projections=backend.asarray(scan.projections), weights=None)
+        )
+        projections = correct_bad_pixels(backend, circle.projections, name)
+        check_scan(backend, projections, circle.geometry, name)
+        volume = initial_volume(backend, projections, circle.geometry, grid)
         return place_like(volume, scan.projections)

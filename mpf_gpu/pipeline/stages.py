@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.calibration.axis import calibrate
-from mpf_gpu.core import Array, ConeBeam, InputError, Progress, Scan, silent
+from mpf_gpu.core import Array, ConeBeam, Geometry, InputError, Progress, Scan, VectorBeam, silent
 from mpf_gpu.core.options import Corrections
 from mpf_gpu.core.scan import label
 from mpf_gpu.correction.bad_pixels import correct_bad_pixels
@@ -14,6 +14,8 @@ from mpf_gpu.correction.detector import correct_detector
 from mpf_gpu.correction.masked_rays import fill_masked_rays
 from mpf_gpu.correction.rings import remove_rings
 from mpf_gpu.operators.derotation import derotate, derotate_weights
+from mpf_gpu.operators.upright import simplify_scan
+from mpf_gpu.operators.vector_orbit import mirror_circle
 
 # A roll that moves no pixel further than this is not worth the blur of resampling.
 _NO_ROLL_PX = 0.05
@@ -24,7 +26,7 @@ class Calibrated:
     """The `scans` derotated, their `geometries` as calibrated before that, and which had rings."""
 
     scans: list[Scan]
-    geometries: list[ConeBeam]
+    geometries: list[Geometry]
     rings_removed: list[bool]
 
 
@@ -59,17 +61,20 @@ def calibrate_scans(
     done = Calibrated([], [], [])
     for k, scan in enumerate(scans):
         progress("Calibrating", k, len(scans))
-        geometry = calibrate(
-            backend, scan.projections, scan.geometry, hints=scan.hints, name=label(scan, k)
-        )
+        given, scan = scan.geometry, simplify_scan(backend, scan)
+        if isinstance(geometry := scan.geometry, ConeBeam):
+            geometry = calibrate(
+                backend, scan.projections, geometry, hints=scan.hints, name=label(scan, k)
+            )
+        circle = geometry if isinstance(geometry, ConeBeam) else mirror_circle(geometry)
         projections, removed = (
-            remove_rings(backend, scan.projections, geometry)
+            remove_rings(backend, scan.projections, circle)
             if corrections.remove_rings
             else (scan.projections, False)
         )
         scan = replace(scan, projections=projections, geometry=geometry)
         done.scans.append(derotate_scan(backend, scan))
-        done.geometries.append(geometry)
+        done.geometries.append(given if isinstance(given, VectorBeam) else geometry)
         done.rings_removed.append(removed)
     progress("Calibrating", len(scans), len(scans))
     return done
@@ -78,6 +83,8 @@ def calibrate_scans(
 def derotate_scan(backend: Backend, scan: Scan) -> Scan:
     """Return the scan on a detector with no roll, where the projectors are quickest."""
     geometry = scan.geometry
+    if isinstance(geometry, VectorBeam):
+        return scan
     if _roll_px(geometry) < _NO_ROLL_PX:
         return replace(scan, geometry=replace(geometry, roll_deg=0.0))
     projections, derotated = derotate(backend, scan.projections, geometry, ringing=False)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from mpf_gpu.backends import Backend, select_backend
 from mpf_gpu.backends.selection import place_like
-from mpf_gpu.core import Array, ConeBeam, Grid, InputError, Pose
+from mpf_gpu.core import Array, ConeBeam, Geometry, Grid, InputError, Pose
 from mpf_gpu.core.checks import of_type
-from mpf_gpu.core.cone_beam import check_source_is_outside
+from mpf_gpu.core.geometry import check_source_is_outside, checked_geometry
 from mpf_gpu.core.options import Settings
 from mpf_gpu.fusion.pixel_weights import (
     default_weight_settings,
@@ -22,7 +22,7 @@ from mpf_gpu.segmentation.levels import matrix_attenuation
 
 def pixel_weights(
     volume: Array,
-    geometries: Sequence[ConeBeam],
+    geometries: Sequence[Geometry],
     poses: Sequence[Pose],
     grid: Grid,
     *,
@@ -58,7 +58,7 @@ def pixel_weights(
 
 def fuse_volumes(
     volumes: Sequence[Array],
-    geometries: Sequence[ConeBeam],
+    geometries: Sequence[Geometry],
     poses: Sequence[Pose],
     grid: Grid,
     *,
@@ -110,7 +110,7 @@ def fuse_volumes(
 def _weights(
     backend: Backend,
     volume: Array,
-    geometries: list[ConeBeam],
+    geometries: list[Geometry],
     poses: list[Pose],
     grid: Grid,
     settings: Settings,
@@ -126,8 +126,8 @@ def _weights(
 
 
 def _checked(
-    geometries: Sequence[ConeBeam], poses: Sequence[Pose], grid: Grid
-) -> tuple[list[ConeBeam], list[Pose]]:
+    geometries: Sequence[Geometry], poses: Sequence[Pose], grid: Grid
+) -> tuple[list[Geometry], list[Pose]]:
     of_type("grid", grid, Grid)
     if not (isinstance(geometries, Sequence) and isinstance(poses, Sequence)):
         raise InputError("geometries and poses must be lists, with one entry for each scan.")
@@ -136,11 +136,11 @@ def _checked(
             f"There are {len(geometries)} geometries and {len(poses)} poses. Give one of each for "
             "each scan."
         )
-    for k, geometry in enumerate(geometries):
-        check_source_is_outside(of_type(f"geometry {k + 1}", geometry, ConeBeam), grid)
+    for geometry in geometries:
+        check_source_is_outside(checked_geometry(geometry), grid)
     # As in a job, the first scan's pose is the identity unless it is given.
     given = [poses[0] or Pose(), *poses[1:]]
     return (
-        [derotated_geometry(geometry) for geometry in geometries],
+        [derotated_geometry(g) if isinstance(g, ConeBeam) else g for g in geometries],
         [of_type(f"pose {k + 1}", pose, Pose) for k, pose in enumerate(given)],
     )

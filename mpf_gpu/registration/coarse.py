@@ -1,18 +1,26 @@
 """One scan as a volume around its part, and how far each voxel of it can be believed."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.core import Array, ConeBeam, Grid, InputError, Scan
-from mpf_gpu.core.cone_beam import bin_geometry, centre_px, pixel_at_axis_mm
-from mpf_gpu.core.grid import corners_mm, crop_grid
+from mpf_gpu.core import Array, Geometry, Grid, InputError, Scan, VectorBeam
+from mpf_gpu.core.cone_beam import centre_px
+from mpf_gpu.core.geometry import (
+    bin_geometry,
+    central_rays,
+    pixel_at_axis_mm,
+    select_views,
+    views_per_voxel,
+)
+from mpf_gpu.core.grid import coarsen, corners_mm, crop_grid
 from mpf_gpu.operators.binning import bin_projections
-from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
 from mpf_gpu.operators.field_of_view import seen_fraction
 from mpf_gpu.operators.filters import binomial_blur, bounding_box, halve
+from mpf_gpu.operators.initial_volume import initial_volume
+from mpf_gpu.operators.vector_orbit import field_grid
 from mpf_gpu.registration.field import Field, coarser
 from mpf_gpu.segmentation.levels import matrix_attenuation
 
@@ -81,13 +89,20 @@ def coarse_volume(backend: Backend, found: Survey, voxel_mm: float) -> CoarseVol
     half = coarser(grid)
     seen = backend.asarray(_seen(backend, found.scan.geometry, half))
     uncertainty = _streaks(backend, found, halve(volume) * seen, half)
-    height = np.abs(corners_mm(found.box)[:, 2]).max() - found.box.voxel_mm
     return CoarseVolume(
         Field(backend.to_host(binomial_blur(volume)), grid),
         Field(backend.to_host(uncertainty), half),
         Field(backend.to_host(seen), half),
-        float(np.clip(height / found.scan.geometry.source_object_mm, 0.05, 0.25)),
+        float(np.clip(_missing_cone(found), 0.05, 0.25)),
     )
+
+
+def _missing_cone(found: Survey) -> float:
+    """Return the sine of the angle by which the rays through the part's ends climb."""
+    if isinstance(geometry := found.scan.geometry, VectorBeam):
+        return float(np.median(np.abs(central_rays(geometry)[:, 2])))
+    height = np.abs(corners_mm(found.box)[:, 2]).max() - found.box.voxel_mm
+    return float(height / geometry.source_object_mm)
 
 
 def _streaks(backend: Backend, found: Survey, volume: Array, grid: Grid) -> Array:
@@ -98,7 +113,7 @@ def _streaks(backend: Backend, found: Survey, volume: Array, grid: Grid) -> Arra
         return xp.zeros_like(volume)
     factor, step = _thinning(found.scan.geometry, grid.voxel_mm)
     geometry = bin_geometry(found.scan.geometry, factor)
-    geometry = replace(geometry, angles_deg=geometry.angles_deg[::step])
+    geometry = select_views(geometry, slice(0, None, step))
     pair = backend.projector(geometry, grid, dense)
     depth = pair.unpack(pair.forward((volume - 1) * dense * np.float32(found.matrix_mu)))
     lost = depth * depth / (depth + np.float32(_SATURATION))
@@ -108,31 +123,34 @@ def _streaks(backend: Backend, found: Survey, volume: Array, grid: Grid) -> Arra
     # An FDK of the loss, but with no view allowed to cancel another: the true loss is unknown.
     pair = backend.projector(geometry, grid)
     streaks = pair.back(pair.pack(abs(backend.filter_rows(lost, ramp))))
-    scale = np.pi / len(depth) * pixel_at_axis_mm(geometry) / grid.voxel_mm**3
+    scale = np.pi / views_per_voxel(geometry) * pixel_at_axis_mm(geometry) / grid.voxel_mm**3
     return streaks * np.float32(scale / found.matrix_mu)
 
 
 def _fdk(backend: Backend, scan: Scan, grid: Grid, views_a_column: float = 1.0) -> Array:
     thinning = _thinning(scan.geometry, grid.voxel_mm, views_a_column)
     projections, geometry = bin_projections(backend, scan.projections, scan.geometry, *thinning)
-    return filtered_back_projection(backend, projections, geometry, grid)
+    return initial_volume(backend, projections, geometry, grid)
 
 
-def _thinning(geometry: ConeBeam, voxel_mm: float, views_a_column: float = 1.0) -> tuple[int, int]:
+def _thinning(geometry: Geometry, voxel_mm: float, views_a_column: float = 1.0) -> tuple[int, int]:
     """The binning and the step between views that leave enough for this voxel."""
-    views, rows, cols = geometry.projections_shape
+    views, (rows, cols) = views_per_voxel(geometry), geometry.detector_shape
     factor = max(
         min(math.floor(voxel_mm / pixel_at_axis_mm(geometry) + 0.3), rows // 2, cols // 2), 1
     )
     return factor, max(int(views / views_a_column / max(cols / factor, 32)), 1)
 
 
-def _seen(backend: Backend, geometry: ConeBeam, grid: Grid) -> Array:
+def _seen(backend: Backend, geometry: Geometry, grid: Grid) -> Array:
     share = seen_fraction(backend, geometry, grid)
     return share >= _SEEN * share.max()
 
 
-def _field_of_view(geometry: ConeBeam) -> Grid:
+def _field_of_view(geometry: Geometry) -> Grid:
+    if isinstance(geometry, VectorBeam):
+        field = field_grid(geometry)
+        return coarsen(field, max(round(np.cbrt(field.size) / _SURVEY_VOXELS), 1))
     (rows, cols), (row, col) = geometry.detector_shape, centre_px(geometry)
     pixel = pixel_at_axis_mm(geometry)
     width = min(2 * max(col, cols - 1 - col) + 1, 1.2 * geometry.source_object_mm / pixel)

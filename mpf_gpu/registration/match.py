@@ -8,7 +8,7 @@ import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Floats, InputError
-from mpf_gpu.core.cone_beam import pixel_at_axis_mm
+from mpf_gpu.core.geometry import pixel_at_axis_mm
 from mpf_gpu.registration.coarse import CoarseVolume, Survey, coarse_volume
 from mpf_gpu.registration.consistency import (
     Consistency,

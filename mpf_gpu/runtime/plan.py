@@ -10,8 +10,8 @@ from pathlib import Path
 
 from mpf_gpu.backends.bm4d import TILE
 from mpf_gpu.backends.cpu import CpuBackend, memory
-from mpf_gpu.core import ConeBeam, Grid, InputError, warn
-from mpf_gpu.core.cone_beam import bin_geometry, pixel_at_axis_mm
+from mpf_gpu.core import Geometry, Grid, InputError, warn
+from mpf_gpu.core.geometry import bin_geometry, pixel_at_axis_mm
 from mpf_gpu.core.grid import coarsen
 from mpf_gpu.core.options import Settings
 from mpf_gpu.core.resources import Resources, existing, size_text
@@ -46,7 +46,7 @@ class Plan:
         binning: The scans' present `--bin`.
     """
 
-    geometries: Sequence[ConeBeam]
+    geometries: Sequence[Geometry]
     extents: Sequence[Extent | None]
     grid: Grid | None
     method: Method

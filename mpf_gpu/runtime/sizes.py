@@ -11,10 +11,12 @@ from statistics import fmean
 import numpy as np
 
 from mpf_gpu.backends.cpu import CpuBackend
-from mpf_gpu.core import Array, ConeBeam, Grid, Scan
-from mpf_gpu.core.cone_beam import centre_px, pixel_at_axis_mm
+from mpf_gpu.core import Array, ConeBeam, Geometry, Grid, Scan, VectorBeam
+from mpf_gpu.core.cone_beam import centre_px
+from mpf_gpu.core.geometry import pixel_at_axis_mm
 from mpf_gpu.methods.cost import Sizes
 from mpf_gpu.operators.binning import bin_projections
+from mpf_gpu.operators.vector_orbit import field_grid
 from mpf_gpu.segmentation.hull import air_threshold, coarsening
 
 _SAMPLE_PIXELS = 128
@@ -31,7 +33,7 @@ class Extent:
 
 
 def sizes_of(
-    geometries: Sequence[ConeBeam], grid: Grid | None, extents: Sequence[Extent | None] = ()
+    geometries: Sequence[Geometry], grid: Grid | None, extents: Sequence[Extent | None] = ()
 ) -> Sizes:
     """Estimate the arrays' sizes. With no extent, the part is taken to fill the field of view."""
     voxel_mm = grid.voxel_mm if grid else min(map(pixel_at_axis_mm, geometries))
@@ -39,10 +41,9 @@ def sizes_of(
     boxes_mm3, shares = zip(*(_with_margins(*pair) for pair in pairs), strict=True)
     projections = tuple(4.0 * math.prod(geometry.projections_shape) for geometry in geometries)
     volumes = tuple(4 * box / voxel_mm**3 for box in boxes_mm3)
-    # A roll that is still to be found may or may not be one that matters.
-    rolled = [0.5 if g.roll_deg is None else bool(g.roll_deg) for g in geometries]
+    rolled = [_chance_of_a_copy(geometry) for geometry in geometries]
     return Sizes(
-        views=tuple(len(geometry.angles_deg) for geometry in geometries),
+        views=tuple(geometry.projections_shape[0] for geometry in geometries),
         projections=projections,
         derotated=sum(size * share for size, share in zip(projections, rolled, strict=True)),
         cropped=tuple(size * share for size, share in zip(projections, shares, strict=True)),
@@ -52,8 +53,18 @@ def sizes_of(
     )
 
 
+def _chance_of_a_copy(geometry: Geometry) -> float:
+    """Return how likely it is that the views must be copied, to make the detector upright."""
+    if isinstance(geometry, VectorBeam):
+        return 1.0
+    # A roll that is still to be found may or may not be one that matters.
+    return 0.5 if geometry.roll_deg is None else float(bool(geometry.roll_deg))
+
+
 def extent_in_memory(scan: Scan) -> Extent | None:
     """Estimate the part's extent from four views; `None` if they show nothing."""
+    if isinstance(scan.geometry, VectorBeam):
+        return None
     backend, (picks, geometry) = CpuBackend(), square_views(scan.geometry)
     views = np.nan_to_num([backend.asarray(scan.projections[k]) for k in picks], posinf=0, neginf=0)
     return extent_in_views(*bin_projections(backend, views, geometry, sample_binning(geometry)))
@@ -94,8 +105,11 @@ def extent_in_views(views: Array, geometry: ConeBeam) -> Extent | None:
     return Extent((x * pixel, y * pixel, float(z * pixel)), (max(heights) / rows, 2 * reach / cols))
 
 
-def _with_margins(geometry: ConeBeam, extent: Extent | None) -> tuple[float, float]:
+def _with_margins(geometry: Geometry, extent: Extent | None) -> tuple[float, float]:
     """Return the work's box in mm³, and the fraction of the detector that it may shade."""
+    if isinstance(geometry, VectorBeam):
+        field = field_grid(geometry)
+        return field.size * field.voxel_mm**3, 1.0
     shape, col, pixel = geometry.detector_shape, centre_px(geometry)[1], pixel_at_axis_mm(geometry)
     if extent is None:
         return shape[0] * (2 * max(col + 0.5, shape[1] - 0.5 - col)) ** 2 * pixel**3, 1.0

@@ -5,12 +5,14 @@ import math
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.core import Array, ConeBeam, Grid, Scan
+from mpf_gpu.core import Array, Geometry, Grid, Scan, VectorBeam
 from mpf_gpu.core.cone_beam import centre_px, pixel_at_axis_mm
+from mpf_gpu.core.geometry import views_per_voxel
 from mpf_gpu.operators.binning import bin_projections
-from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
 from mpf_gpu.operators.filters import dilate
+from mpf_gpu.operators.initial_volume import initial_volume
 from mpf_gpu.operators.sampling import sample
+from mpf_gpu.operators.vector_orbit import field_grid
 from mpf_gpu.segmentation.levels import noise_level
 
 # A stray clear ray must not carve the part, so it takes this share of a voxel's views.
@@ -29,7 +31,7 @@ class Hull:
     """
 
     def __init__(self, backend: Backend, scan: Scan) -> None:
-        views, *detector = scan.geometry.projections_shape
+        views, detector = views_per_voxel(scan.geometry), scan.geometry.detector_shape
         factor = coarsening(scan.geometry)
         projections, geometry = bin_projections(
             backend,
@@ -45,7 +47,7 @@ class Hull:
         self.backend, self.grid = backend, _field(geometry, truncated)
         self._pair = backend.projector(geometry, self.grid)
         self._shaded = self._pair.pack(backend.asarray(shaded))
-        self.volume = filtered_back_projection(backend, projections, geometry, self.grid)
+        self.volume = initial_volume(backend, projections, geometry, self.grid)
         rays = self._pair.back(backend.xp.ones_like(self._shaded))
         self.air = rays - self._pair.back(self._shaded) > _AIR_VIEWS * rays + 1e-4 * rays.max()
         if (missed := self.unexplained(~self.air)) is not None:
@@ -63,7 +65,7 @@ class Hull:
         return votes > 1e-3 * votes.max()
 
 
-def coarsening(geometry: ConeBeam) -> int:
+def coarsening(geometry: Geometry) -> int:
     """Return how many pixels wide a voxel of the hull is."""
     side = max(geometry.detector_shape)
     return max(round(side / min(max(side / 2, 48), 128)), 1)
@@ -85,8 +87,10 @@ def air_threshold(backend: Backend, projections: Array) -> float:
     return air + min(max(4 * noise, min(0.01, 0.015 * typical)), typical / 10)
 
 
-def _field(geometry: ConeBeam, truncated: bool) -> Grid:
+def _field(geometry: Geometry, truncated: bool) -> Grid:
     """Return the field of view with the ends of the cone, and room for a part that overflows."""
+    if isinstance(geometry, VectorBeam):
+        return field_grid(geometry, 1.5 if truncated else 1.0)
     (rows, cols), (row, col) = geometry.detector_shape, centre_px(geometry)
     voxel, source = pixel_at_axis_mm(geometry), geometry.source_object_mm
     reach = (max(col, cols - 1 - col) + 0.5) * voxel

@@ -15,6 +15,7 @@ from mpf_gpu import io
 from tests.io import containers
 from tests.io.scanners import WRITERS, geometry, skyscan_stack
 from tests.io.scans import BALLS, SMALL, counts, integrals, write_job, write_scan
+from tests.io.test_vectors import write_helix
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::mpf_gpu.DataWarning")
 
@@ -77,6 +78,7 @@ FILES = {
     "section": lambda f: skyscan_stack(f, geometry(3), BALLS, [0, 9]).with_name("rod~01.log"),
     **{name: lambda folder, write=write: write(folder, 3) for name, write in WRITERS.items()},
     "job": job,
+    "vectors": lambda f: write_helix(f).with_name("orbit.txt"),
     "angles": lambda f: beside(write_scan(f, angles_deg="a"), "a", "angle\n" + "1.5\n" * 12),
     "ang": lambda f: beside(WRITERS["nikon"](f, 3), "part.ang", "Proj\n1: 0\n2: -1.5\n3: -3\n"),
     "defects": lambda f: WRITERS["nsi"](f, 3).parent / "Corrections/defective_pixels.defect",

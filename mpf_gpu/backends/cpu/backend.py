@@ -14,7 +14,7 @@ from mpf_gpu.backends.cpu.machine import configure
 from mpf_gpu.backends.cpu.projector import RolledPair, UprightPair
 from mpf_gpu.backends.cpu.resample import resample_into
 from mpf_gpu.backends.protocol import ProjectorPair, Scalar
-from mpf_gpu.core import Array, ConeBeam, DeviceError, Floats, Grid
+from mpf_gpu.core import Array, DeviceError, Floats, Geometry, Grid, VectorBeam
 from mpf_gpu.core.arrays import is_on_gpu
 
 
@@ -64,10 +64,12 @@ class CpuBackend:
         return None
 
     def projector(
-        self, geometry: ConeBeam, grid: Grid, support: Array | None = None
+        self, geometry: Geometry, grid: Grid, support: Array | None = None
     ) -> ProjectorPair:
         if support is not None:
             support = np.ascontiguousarray(support, bool)
+        if isinstance(geometry, VectorBeam):
+            raise DeviceError("The CPU kernels project circles only. Use a GPU for a VectorBeam.")
         if geometry.roll_deg:
             return RolledPair(geometry, grid, support)
         return UprightPair(geometry, grid, support)
@@ -90,7 +92,7 @@ class CpuBackend:
         return result
 
     def distortion(
-        self, geometry: ConeBeam, grid: Grid, metal: Array, solid: Array, epsilon: float
+        self, geometry: Geometry, grid: Grid, metal: Array, solid: Array, epsilon: float
     ) -> Array:
         pair = self.projector(geometry, grid)
         image, total = (pair.back(pair.forward(self.asarray(mask))) for mask in (metal, solid))

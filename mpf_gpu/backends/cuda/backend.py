@@ -11,7 +11,7 @@ import numpy as np
 
 from mpf_gpu.backends.cuda import memory, pixel_weights, solver
 from mpf_gpu.backends.cuda.projector import AstraPair
-from mpf_gpu.core import Array, ConeBeam, Floats, Grid
+from mpf_gpu.core import Array, Floats, Geometry, Grid
 from mpf_gpu.core.arrays import is_on_gpu
 
 # Bounds an upload's staging copy, and the work area that each cached FFT plan keeps.
@@ -66,7 +66,7 @@ class CudaBackend:
         with self.active():
             return memory.free_bytes()
 
-    def projector(self, geometry: ConeBeam, grid: Grid, support: Array | None = None) -> AstraPair:
+    def projector(self, geometry: Geometry, grid: Grid, support: Array | None = None) -> AstraPair:
         return AstraPair(geometry, grid, support)
 
     def filter_rows(self, projections: Array, response: Floats) -> Array:

@@ -7,15 +7,17 @@ import numpy as np
 
 from mpf_gpu.backends.cuda.launch import launch_tiles
 from mpf_gpu.backends.cuda.projector import view_batches
-from mpf_gpu.core import Array, ConeBeam, Floats, Grid
-from mpf_gpu.core.cone_beam import view_vectors
+from mpf_gpu.core import Array, Floats, Geometry, Grid
+from mpf_gpu.core.geometry import view_vectors
 
 
-def distortion(geometry: ConeBeam, grid: Grid, metal: Array, solid: Array, epsilon: float) -> Array:
+def distortion(geometry: Geometry, grid: Grid, metal: Array, solid: Array, epsilon: float) -> Array:
     """AᵀA `metal` / (AᵀA `solid` + `epsilon`), a batch of views at a time."""
     outward, inward = (cupy.asarray(table, np.float32) for table in _view_tables(geometry, grid))
     # Path lengths in mm, the rays' obliquity, and the transpose's voxel³ / pixel².
-    scale = grid.voxel_mm**5 / (geometry.source_detector_mm * geometry.pixel_mm**2)
+    source, first, col_step, row_step = view_vectors(geometry)
+    pyramids = np.abs(np.vecdot(first - source, np.cross(col_step, row_step)))
+    scale = grid.voxel_mm**5 / float(np.median(pyramids))
     batches, detector = view_batches(geometry), geometry.detector_shape
     image = cupy.empty(grid.shape, np.float32)
     carried = cupy.empty_like(image) if len(batches) > 1 else None
@@ -53,7 +55,7 @@ def softmax_weights(
     return weights
 
 
-def _view_tables(geometry: ConeBeam, grid: Grid) -> tuple[Floats, Floats]:
+def _view_tables(geometry: Geometry, grid: Grid) -> tuple[Floats, Floats]:
     """Twelve numbers a view for each of the two kernels, with voxel indices as coordinates."""
     source, first, col_step, row_step = (v / grid.voxel_mm for v in view_vectors(geometry))
     ahead, source = first - source, source - grid.origin_mm / grid.voxel_mm

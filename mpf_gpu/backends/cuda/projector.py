@@ -14,8 +14,9 @@ import numpy as np
 
 from mpf_gpu.backends.cuda.launch import launch_tiles
 from mpf_gpu.backends.cuda.memory import make_room, out_of_memory
-from mpf_gpu.core import Array, ConeBeam, DeviceError, Grid
-from mpf_gpu.core.cone_beam import centre_px, pixel_at_axis_mm, view_vectors
+from mpf_gpu.core import Array, DeviceError, Floats, Geometry, Grid
+from mpf_gpu.core.geometry import pixel_at_axis_mm, view_vectors
+from mpf_gpu.core.vector_beam import unit
 
 # ASTRA copies its whole input to a texture and never splits an array that is on the card.
 _BATCH_RAYS = 1 << 26
@@ -31,7 +32,7 @@ _ASTRA_LOCK = threading.Lock()
 class AstraPair:
     """A `ProjectorPair` whose sinograms are `[row, view, col]`. It holds nothing of ASTRA's."""
 
-    geometry: ConeBeam
+    geometry: Geometry
     grid: Grid
     support: Array | None
 
@@ -64,7 +65,7 @@ class AstraPair:
         overwrites its input, and assumes an upright panel and even steps.
         """
         geometry, sinogram = self.geometry, cupy.ascontiguousarray(sinogram)
-        pitch = geometry.pixel_mm / geometry.source_detector_mm
+        slants = cupy.asarray(_slants(geometry), np.float32)
         shadow = max(self.grid.voxel_mm / pixel_at_axis_mm(geometry), 1.0)
         rows, _, cols = sinogram.shape
         # ASTRA adds to every voxel, so it gets `onto` only if there is no support.
@@ -75,7 +76,7 @@ class AstraPair:
             launch_tiles(
                 "spread.cu:spread_rays",
                 batch.shape,
-                *(sinogram, *sinogram.shape, views.start, *centre_px(geometry), pitch, shadow),
+                *(sinogram, *sinogram.shape, views.start, slants, shadow),
                 *(batch, batch.shape[1]),
             )
             make_room(batch.nbytes)
@@ -109,7 +110,14 @@ class AstraPair:
                 raise out_of_memory(gpu, f"ASTRA failed ({error}), most likely because") from error
 
 
-def view_batches(geometry: ConeBeam) -> list[slice]:
+def _slants(geometry: Geometry) -> Floats:
+    """Return `[view, 9]`: the ray to pixel (0, 0) and both steps, over the detector's distance."""
+    source, first, col_step, row_step = view_vectors(geometry)
+    distance = np.abs(np.vecdot(first - source, unit(np.cross(col_step, row_step))))
+    return np.asarray(np.hstack([first - source, col_step, row_step]) / distance[:, None])
+
+
+def view_batches(geometry: Geometry) -> list[slice]:
     """Runs of views whose rays take little memory."""
     views, rows, cols = geometry.projections_shape
     step = min(max(_BATCH_RAYS // (rows * cols), 1), _BATCH_VIEWS)
@@ -124,7 +132,7 @@ def volume_geometry(grid: Grid) -> Any:
     return astra.create_vol_geom(ny, nx, nz, *edges.ravel().tolist())
 
 
-def projection_geometry(geometry: ConeBeam, views: slice = slice(None)) -> Any:
+def projection_geometry(geometry: Geometry, views: slice = slice(None)) -> Any:
     """ASTRA places a panel by its middle."""
     rows, cols = geometry.detector_shape
     source, first, col_step, row_step = view_vectors(geometry)

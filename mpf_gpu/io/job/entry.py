@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mpf_gpu.core import ConeBeam, Floats, InputError, Pose
+from mpf_gpu.core import ConeBeam, Floats, InputError, Pose, VectorBeam
+from mpf_gpu.core.checks import of_type
 from mpf_gpu.io.info import Images, Orientation, ScanInfo, check_detector
 from mpf_gpu.io.job.schema import PoseKeys, ScanKeys, StepKeys, checked
 from mpf_gpu.io.readers.angles import read_angles
@@ -16,7 +17,11 @@ from mpf_gpu.io.readers.containers import check_is_complete, is_container, read_
 from mpf_gpu.io.readers.files import find, find_images, first_gap, in_number_order, main_series
 from mpf_gpu.io.readers.frames import Frame, open_frames
 from mpf_gpu.io.readers.scanners import describe_scanner
+from mpf_gpu.io.readers.vectors import read_vectors
 from mpf_gpu.io.text import blaming
+
+_NO_IMAGES = 'It needs images = "views/*.tif" or scanner = "a scanner\'s folder".'
+_OF_A_CIRCLE = (*LENGTHS, "angles_deg", "centre_px", "roll_deg")
 
 
 def describe_entry(keys: ScanKeys, folder: Path) -> list[ScanInfo]:
@@ -25,6 +30,8 @@ def describe_entry(keys: ScanKeys, folder: Path) -> list[ScanInfo]:
         raise InputError("flat and air are both given. Keep one: flat is the better.")
     if keys.line_integrals and (keys.flat or keys.dark or keys.air):
         raise InputError("With line_integrals = true, flat, dark and air have no use. Remove them.")
+    if keys.vectors:
+        return [_finished(keys, _from_vectors(keys, folder, keys.vectors))]
     if not keys.scanner:
         return [_finished(keys, _from_images(keys, folder))]
     with blaming("scanner"):
@@ -49,7 +56,7 @@ def _finished(keys: ScanKeys, info: ScanInfo) -> ScanInfo:
 
 def _from_images(keys: ScanKeys, folder: Path) -> ScanInfo:
     if not keys.images:
-        raise InputError('It needs images = "views/*.tif" or scanner = "a scanner\'s folder".')
+        raise InputError(_NO_IMAGES)
     if path := _container_path(folder, keys.images):
         return _from_container(keys, folder, path)
     if missing := [key for key in (*LENGTHS, "angles_deg") if getattr(keys, key) is None]:
@@ -63,9 +70,44 @@ def _from_images(keys: ScanKeys, folder: Path) -> ScanInfo:
         centre_px=keys.centre_px,
         roll_deg=keys.roll_deg,
     )
-    first = images.views[0]
-    name = first.path.absolute().parent.name if first.index is None else first.path.stem
-    return ScanInfo(name, f"images {keys.images}", geometry, images)
+    return ScanInfo(_name(images.views[0]), f"images {keys.images}", geometry, images)
+
+
+def _name(first: Frame) -> str:
+    return first.path.absolute().parent.name if first.index is None else first.path.stem
+
+
+def _from_vectors(keys: ScanKeys, folder: Path, file: str) -> ScanInfo:
+    """Describe a scan whose whole geometry is in `file`. Its images may come from anywhere."""
+    if needless := [key for key in _OF_A_CIRCLE if getattr(keys, key) is not None]:
+        raise InputError(f"With vectors, there is no use for {', '.join(needless)}. Remove one.")
+    with blaming("vectors"):
+        vectors = read_vectors(_one_path(folder, file))
+    source, stored = keys.images or keys.scanner, Images()
+    if not source:
+        raise InputError(_NO_IMAGES)
+    if path := _container_path(folder, source):
+        found = read_container(path)
+        # The vectors already hold each view's shift.
+        views = tuple(replace(view, shift_px=(0.0, 0.0)) for view in found.views)
+        stored = Images(views, found.flat, found.dark)
+        keys = keys.model_copy(update={"images": None})
+    elif keys.scanner:
+        with blaming("scanner"):
+            info, *others = describe_scanner(_one_path(folder, keys.scanner))
+            if others or (info.missing and not keys.images):
+                raise InputError(info.missing or "It is a stacked scan. Name one section's log.")
+        stored = info.images
+    images = _images(keys, folder, stored)
+    if len(images.views) != len(vectors):
+        gap = _gap(images.views)
+        raise InputError(
+            f'"{source}" has {len(images.views)} images, but {file} has {len(vectors)} rows'
+            + (f", and {gap} is missing" if gap else "")
+            + ". Give one row for each image."
+        )
+    geometry = VectorBeam(vectors, images.orientation.shape(images.views[0].shape))
+    return ScanInfo(_name(images.views[0]), f"images {source}, vectors {file}", geometry, images)
 
 
 def _from_container(keys: ScanKeys, folder: Path, path: Path) -> ScanInfo:
@@ -92,7 +134,10 @@ def _container_path(folder: Path, pattern: str) -> Path | None:
 
 
 def _from_scanner(keys: ScanKeys, folder: Path, info: ScanInfo) -> ScanInfo:
-    images, geometry = _images(keys, folder, info.images), info.geometry
+    images, geometry = (
+        _images(keys, folder, info.images),
+        of_type("scanner", info.geometry, ConeBeam),
+    )
     given = keys.model_dump(include={*LENGTHS, "centre_px", "roll_deg"}, exclude_none=True)
     hints = info.hints.difference(given)
     changes = _turned(geometry, info.images.orientation, images.orientation) | given

@@ -91,6 +91,7 @@ class ScanKeys(Keys):
     angles_deg: _Table | list[float] | _Text | None = _key(
         "{ start = 0, step = 0.5 }, a list of numbers, or a text file's name in quotes"
     )
+    vectors: _Text | None = _key("the name, in quotes, of a file with twelve numbers for each view")
     centre_px: _Pair | None = _key("[row, column]")
     roll_deg: float | None = _key("an angle")
     bin: Annotated[_Whole, Field(le=MAX_DETECTOR_SIDE)] = _key("a whole number, 1 or more", 1)
@@ -130,7 +131,9 @@ def _suggestion(key: str, keys: type[Keys]) -> str:
     return f'Did you mean "{near[0]}"?' if near else f"The keys here are {', '.join(known)}."
 
 
-_PATH_LINE = re.compile(r"^[ \t]*(images|scanner|flat|dark|angles_deg)[ \t]*=.*", re.MULTILINE)
+_PATH_LINE = re.compile(
+    r"^[ \t]*(images|scanner|flat|dark|angles_deg|vectors)[ \t]*=.*", re.MULTILINE
+)
 _MEANT_ESCAPES = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}")
 
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 import mpf_gpu
-from mpf_gpu.core import ConeBeam, Pose, Scan
+from mpf_gpu.core import Geometry, Pose, Scan, VectorBeam
 from mpf_gpu.core.cone_beam import centre_px
 from mpf_gpu.core.result import Result, Verdict
 
 FORMAT = 1
+CIRCLE_KEYS = ("source_object_mm", "source_detector_mm", "pixel_mm", "centre_px", "roll_deg")
 
 Record = dict[str, Any]
 
@@ -37,7 +38,7 @@ def record_of(result: Result, scans: Sequence[Scan]) -> Record:
 
 
 def _scan(
-    scan: Scan, calibrated: ConeBeam, pose: Pose, verdict: Verdict, details: Record
+    scan: Scan, calibrated: Geometry, pose: Pose, verdict: Verdict, details: Record
 ) -> Record:
     return {
         "name": scan.name,
@@ -48,15 +49,25 @@ def _scan(
             "fit": verdict.fit,
             "alternatives": [pose_record(other) for other in verdict.alternatives],
         },
+        **_circle(scan, calibrated),
+        "bin": scan.binning,
+        "views": calibrated.projections_shape[0],
+        "details": details,
+    }
+
+
+def _circle(scan: Scan, calibrated: Geometry) -> Record:
+    """Return the circle's figures, in unbinned pixels. A scan with vectors has none."""
+    if isinstance(calibrated, VectorBeam) or isinstance(scan.geometry, VectorBeam):
+        return {"orbit": "vectors", "angles_reversed": False} | dict.fromkeys(CIRCLE_KEYS)
+    return {
+        "orbit": "circle",
         "centre_px": (np.array(centre_px(calibrated)) + 0.5) * scan.binning - 0.5,
         "roll_deg": calibrated.roll_deg or 0.0,
         "angles_reversed": not np.array_equal(calibrated.angles_deg, scan.geometry.angles_deg),
         "source_object_mm": calibrated.source_object_mm,
         "source_detector_mm": calibrated.source_detector_mm,
         "pixel_mm": calibrated.pixel_mm / scan.binning,
-        "bin": scan.binning,
-        "views": len(calibrated.angles_deg),
-        "details": details,
     }
 
 

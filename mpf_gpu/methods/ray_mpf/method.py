@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from statistics import fmean
 
-from mpf_gpu.core import Array, ConeBeam, note
+from mpf_gpu.core import Array, Geometry, note
 from mpf_gpu.core.options import Settings
 from mpf_gpu.fusion.data_term import DataTerm, hessian_diagonal
 from mpf_gpu.fusion.pixel_weights import WEIGHT_SETTINGS, WeightSettings
@@ -41,7 +41,7 @@ class RayMpf:
 
     name, uses = "ray-mpf", LOOP_SETTINGS | WEIGHT_SETTINGS
 
-    def check(self, geometries: Sequence[ConeBeam], settings: Settings) -> None:
+    def check(self, geometries: Sequence[Geometry], settings: Settings) -> None:
         """Refuse a denoiser that is not installed."""
         check_denoiser(settings)
 

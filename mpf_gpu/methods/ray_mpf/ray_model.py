@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from mpf_gpu.backends import Backend
 from mpf_gpu.backends.chunks import even_slices
 from mpf_gpu.core import Array, Floats, Grid, Scan
+from mpf_gpu.core.geometry import select_views
 from mpf_gpu.fusion.data_term import noise_weights
 from mpf_gpu.fusion.scan_grid import ScanGrid
 from mpf_gpu.methods.ray_mpf.ray_weights import ray_weight
@@ -140,7 +141,7 @@ class RayModel:
         return ((batch, self._project(batch)) for batch in even_slices(count, rays // rows // cols))
 
     def _paths(self, images: Sequence[tuple[Array, Grid]], batch: slice) -> Iterator[Array]:
-        geometry = replace(self._scan.geometry, angles_deg=self._scan.geometry.angles_deg[batch])
+        geometry = select_views(self._scan.geometry, batch)
         for image, grid in images:
             pair = self._backend.projector(geometry, grid)
             yield pair.unpack(pair.forward(image))

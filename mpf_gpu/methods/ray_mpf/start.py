@@ -13,9 +13,9 @@ from mpf_gpu.methods.ray_mpf.confidence import cavities, confidence_of, margin_v
 from mpf_gpu.methods.ray_mpf.first_estimate import FirstEstimate
 from mpf_gpu.methods.ray_mpf.materials import inpaint, quantise
 from mpf_gpu.methods.ray_mpf.ray_model import RayModel
-from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
 from mpf_gpu.operators.field_of_view import seen_in_full
 from mpf_gpu.operators.filters import Box, blur, bounding_box, dilate
+from mpf_gpu.operators.initial_volume import initial_volume
 from mpf_gpu.operators.sampling import sample
 from mpf_gpu.segmentation.levels import material_attenuations, noise_level
 from mpf_gpu.segmentation.metal import Metal, find_metal
@@ -144,7 +144,7 @@ def _unexplained(problem: Problem, models: Iterator[RayModel], weights: Array) -
         zip(problem.scans, problem.layout.scan_grids, strict=True)
     ):
         problem.progress("Clearing the streaks", k, len(problem.scans))
-        change = filtered_back_projection(
+        change = initial_volume(
             backend,
             next(models).residual(),
             scan.geometry,

@@ -58,7 +58,7 @@ def filtered_back_projection(
     cosines = _cosines(backend, plan.geometry)[plan.rows]
     unreached = (plan.rows.start, plan.geometry.detector_shape[0] - plan.rows.stop)
     # `back` sums voxel³ (source_detector / depth)² / (pixel² cosine); FDK (source_object / depth)².
-    response = _ramp(plan.ramp_px) * pixel_at_axis_mm(geometry) / grid.voxel_mm**3
+    response = ramp_response(plan.ramp_px) * pixel_at_axis_mm(geometry) / grid.voxel_mm**3
     volume: Any = None
     for batch in even_slices(views, max(_BATCH_RAYS, grid.size // 2) // rays_in_view):
         derotated, _ = derotate(backend, projections[batch], geometry)
@@ -181,7 +181,7 @@ def _cosines(backend: Backend, geometry: ConeBeam) -> Array:
     return backend.asarray(1 / np.sqrt(1 + v[:, None] ** 2 + u**2))
 
 
-def _ramp(reach_px: int) -> Floats:
+def ramp_response(reach_px: int) -> Floats:
     """Return the band-limited ramp's response for unit pixels. Made in space, it has no bias."""
     size = 2 * next_fast_len(reach_px, real=True)
     lag = np.minimum(np.arange(size), size - np.arange(size))
