@@ -14,10 +14,14 @@ from mpf_gpu.core.grid import Grid, axes_mm
 from mpf_gpu.core.scan import Scan
 
 
-def crop_to_projected_extent(backend: Backend, scan: Scan, grid: Grid, support: Array | None) -> Scan:
+def crop_to_projected_extent(
+    backend: Backend, scan: Scan, grid: Grid, support: Array | None
+) -> Scan:
     """Return a derotated scan, less the rows and columns that miss `support`, as views of it."""
     geometry = scan.geometry
-    columns = np.ones(grid.shape[1:], bool) if support is None else backend.to_host(support.any(axis=0))
+    columns = (
+        np.ones(grid.shape[1:], bool) if support is None else backend.to_host(support.any(axis=0))
+    )
     if not columns.any():
         return scan
     if isinstance(geometry, ConeBeam):

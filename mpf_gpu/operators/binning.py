@@ -1,6 +1,5 @@
 """Coarser projections, for the steps that need no detail."""
 
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -17,7 +17,9 @@ GRID = Grid((24, 30, 30), 2)
 def test_a_circles_vectors_see_what_the_circle_does(col):
     circle = ConeBeam(150, 300, 2, (40, 40), np.arange(180) * 2, (19.5, col))
     pose = Pose.from_euler_deg((20, 50, 0), (2, 0, 1))
-    known, found = (seen_fraction(CpuBackend(), g, GRID, pose) for g in (circle, as_vectors(circle)))
+    known, found = (
+        seen_fraction(CpuBackend(), g, GRID, pose) for g in (circle, as_vectors(circle))
+    )
     assert found[known == 1].min() == 1
     assert np.mean((found > 0.9) != (known > 0.9)) < 0.05
     assert np.abs(found - known).mean() < 0.05
