@@ -7,7 +7,13 @@ import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, Geometry
-from mpf_gpu.core.geometry import bin_geometry, pixel_at_axis_mm, select_views, views_per_voxel
+from mpf_gpu.core.geometry import (
+    bin_geometry,
+    crop_detector,
+    pixel_at_axis_mm,
+    select_views,
+    views_per_voxel,
+)
 from mpf_gpu.core.grid import coarsen
 from mpf_gpu.core.pose import index_map
 from mpf_gpu.fusion.scan_grid import ScanGrid
@@ -98,7 +104,7 @@ def pose_weights(
     xp, common = backend.xp, scan_grids[0].common
     seen = xp.empty((len(scan_grids), *common.shape), np.float32)
     for k, (geometry, scan_grid) in enumerate(zip(geometries, scan_grids, strict=True)):
-        seen[k] = seen_fraction(backend, geometry, common, scan_grid.pose)
+        seen[k] = seen_fraction(backend, _inner_rows(geometry), common, scan_grid.pose)
         if scan_grid.exclusion_mask is not None:
             seen[k] *= ~scan_grid.exclusion_mask
     # An FDK is already far off where a tenth of the views are missing.
@@ -109,6 +115,12 @@ def pose_weights(
         seen *= weights + np.float32(1e-12)
     seen /= seen.sum(axis=0)
     return seen
+
+
+def _inner_rows(geometry: Geometry) -> Geometry:
+    """Drop the first and the last row. A voxel there hangs over the edge, and FDK makes it dark."""
+    rows, cols = geometry.detector_shape
+    return crop_detector(geometry, slice(1, rows - 1), slice(0, cols)) if rows > 4 else geometry
 
 
 def weighted_sum(volumes: Sequence[Array], weights: Array) -> Array:

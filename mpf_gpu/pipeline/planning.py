@@ -22,6 +22,7 @@ from mpf_gpu.runtime.sizes import (
     extent_in_views,
     sample_binning,
     square_views,
+    stack_extents,
 )
 
 
@@ -35,7 +36,7 @@ def plan_job(job: JobInfo, options: Options, gpu_free: int | None) -> Plan:
     """Return the plan for scans on disk. It reads four images of each."""
     return Plan(
         [bin_geometry(scan.geometry, scan.binning) for scan in job.scans],
-        [extent_on_disk(scan) for scan in job.scans],
+        _stacked(job.scans, [extent_on_disk(scan) for scan in job.scans]),
         job.grid,
         method_for(options),
         options.settings,
@@ -59,7 +60,7 @@ def plan_scans(
         gpu_free += sum(s.projections.nbytes for s in scans if is_on_gpu(s.projections))
     plan = Plan(
         [scan.geometry for scan in scans],
-        (),
+        _stacked(scans, [None] * len(scans)),
         grid,
         method_for(options),
         options.settings,
@@ -72,7 +73,11 @@ def plan_scans(
     )
     if plan.is_roomy() and plan.refusal() is None:
         return plan
-    return replace(plan, extents=[extent_in_memory(scan) for scan in scans])
+    return replace(plan, extents=_stacked(scans, [extent_in_memory(scan) for scan in scans]))
+
+
+def _stacked(scans: Sequence[Scan | ScanInfo], extents: list[Extent | None]) -> list[Extent | None]:
+    return stack_extents([scan.geometry for scan in scans], [scan.pose for scan in scans], extents)
 
 
 def extent_on_disk(info: ScanInfo) -> Extent | None:

@@ -11,7 +11,7 @@ from statistics import fmean
 import numpy as np
 
 from mpf_gpu.backends.cpu import CpuBackend
-from mpf_gpu.core import Array, ConeBeam, Geometry, Grid, Scan, VectorBeam
+from mpf_gpu.core import Array, ConeBeam, Geometry, Grid, Pose, Scan, VectorBeam
 from mpf_gpu.core.cone_beam import centre_px
 from mpf_gpu.core.geometry import pixel_at_axis_mm
 from mpf_gpu.methods.cost import Sizes
@@ -22,6 +22,8 @@ from mpf_gpu.segmentation.hull import air_threshold, coarsening
 _SAMPLE_PIXELS = 128
 # The work's boxes are this much wider than the part, in voxels of the hull.
 _MARGIN = 3.8
+# The cosine of the most that the sections of a stack lean against one another.
+_UPRIGHT = 0.95
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,38 @@ def _chance_of_a_copy(geometry: Geometry) -> float:
         return 1.0
     # A roll that is still to be found may or may not be one that matters.
     return 0.5 if geometry.roll_deg is None else float(bool(geometry.roll_deg))
+
+
+def stack_extents(
+    geometries: Sequence[Geometry], poses: Sequence[Pose | None], extents: Sequence[Extent | None]
+) -> list[Extent | None]:
+    """Return the extents, each as long as the whole stack if the scans lie along one axis."""
+    first = poses[0] or Pose()
+    moves = [Pose(), *(pose and pose @ first.inverse() for pose in poses[1:])]
+    stack = {
+        k: (move.inverse().translation_mm[2], _field_extent(geometry))
+        for k, (geometry, move) in enumerate(zip(geometries, moves, strict=True))
+        if move and abs(move.rotation[2, 2]) > _UPRIGHT and isinstance(geometry, ConeBeam)
+    }
+    middles = np.array([middle for middle, _ in stack.values()])
+    heights = np.array([field.sides_mm[2] for _, field in stack.values()])
+    found = list(extents)
+    if len(stack) > 1 and np.ptp(middles) > heights.min() / 4:
+        length = float((middles + heights / 2).max() - (middles - heights / 2).min())
+        for k, (_, field) in stack.items():
+            extent = extents[k] or field
+            found[k] = replace(extent, sides_mm=(*extent.sides_mm[:2], length))
+    return found
+
+
+def _field_extent(geometry: ConeBeam) -> Extent:
+    (rows, cols), col, pixel = (
+        geometry.detector_shape,
+        centre_px(geometry)[1],
+        pixel_at_axis_mm(geometry),
+    )
+    width = 2 * max(col + 0.5, cols - 0.5 - col) * pixel
+    return Extent((width, width, rows * pixel), (1.0, 1.0))
 
 
 def extent_in_memory(scan: Scan) -> Extent | None:
@@ -110,9 +144,9 @@ def _with_margins(geometry: Geometry, extent: Extent | None) -> tuple[float, flo
     if isinstance(geometry, VectorBeam):
         field = field_grid(geometry)
         return field.size * field.voxel_mm**3, 1.0
-    shape, col, pixel = geometry.detector_shape, centre_px(geometry)[1], pixel_at_axis_mm(geometry)
     if extent is None:
-        return shape[0] * (2 * max(col + 0.5, shape[1] - 0.5 - col)) ** 2 * pixel**3, 1.0
+        return math.prod(_field_extent(geometry).sides_mm), 1.0
+    shape, pixel = geometry.detector_shape, pixel_at_axis_mm(geometry)
     margin = _MARGIN * coarsening(geometry)
     shares = (min(share + 3 * margin / n, 1) for share, n in zip(extent.shaded, shape, strict=True))
     return math.prod(side + margin * pixel for side in extent.sides_mm), math.prod(shares)

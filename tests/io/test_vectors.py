@@ -32,6 +32,7 @@ def write_helix(folder, text=None, **keys):
         "# FleX-ray, 12 views\n" + table("\t"),
         "sx,sy,sz,dx,dy,dz,ux,uy,uz,vx,vy,vz\n" + table(","),
         table(", ", "[{}],"),
+        table(line="{} view.tif"),
         table(";").replace(".", ","),
         table(" ").replace(".", ","),
         table("|", number='"{:.12g}"').replace(".", ",").replace("|", ","),
@@ -74,6 +75,7 @@ def test_info_shows_the_orbit(tmp_path, capsys):
     [
         (table() + "1 2 3\n", {}, "Line 13"),
         (table().replace(" ", " nan ", 1), {}, "Line 1"),
+        (table() + "#DIV/0! " + "1 " * 11, {}, "Line 13"),
         (table(line="{} 7"), {}, "13 numbers a view"),
         (table() * 2, {}, "has 12 images, but orbit.txt has 24 rows"),
         ("angle\n0\n30\n", {}, "no line of 12 numbers"),

@@ -35,13 +35,16 @@ def read_vectors(path: Path) -> Floats:
 def _table(text: str) -> Floats:
     rows: list[list[float | None]] = []
     for number, raw in enumerate(text.split("\n"), start=1):
-        line = re.split(r"#|%|//", raw)[0].strip(" \t,;[]()")
+        # A spreadsheet's errors begin with # too, and are no comments.
+        line = re.split(r"#(?![A-Z/0]+[!?]|N/A)|%|//", raw)[0].strip(" \t,;[]()")
         row = _numbers(line)
         # A title may hold a number or two, but is not made of them.
         if not line or (not rows and len(row) - row.count(None) < _WIDTH / 2):
             continue
-        if None in row or len(row) != len(rows[0] if rows else row):
-            wanted = len(rows[0]) if rows else _WIDTH
+        while len(row) > _WIDTH and row[-1] is None:  # A file's name, or a remark.
+            row.pop()
+        wanted = len(rows[0]) if rows else max(len(row), _WIDTH)
+        if None in row or len(row) != wanted:
             raise InputError(f'Line {number}, "{line:.40}", is not {wanted} numbers. {_LAYOUT}')
         rows.append(row)
         within("The number of views", len(rows), MAX_VIEWS)
