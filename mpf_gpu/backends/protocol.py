@@ -4,7 +4,7 @@ Arrays are float32, C-contiguous and on the device, unless said otherwise. A met
 the arguments that it says it does. A `Scalar` may stay on the device, so that a loop need not wait.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol, TypeAlias
 
@@ -60,6 +60,15 @@ class Backend(Protocol):
 
     def free_bytes(self) -> int | None:
         """The device's free memory, or `None` where it is the host's."""
+
+    def step(self) -> AbstractContextManager[None]:
+        """Mark the arrays that are made inside `with` as short-lived and much used.
+
+        On a GPU that cannot hold the whole run, they are the ones that get its memory.
+        """
+
+    def release_idle_memory(self) -> None:
+        """Give back the device's memory that no array uses, for another process to take."""
 
     def projector(
         self, geometry: Geometry, grid: Grid, support: Array | None = None
@@ -150,3 +159,38 @@ class Backend(Protocol):
         Returns the volume and, if `keep_matches`, the block matches as one opaque integer array.
         Given back as `matches`, for a volume of the same shape, they save the search.
         """
+
+
+Job: TypeAlias = tuple[Any, ...]
+"""A function, followed by the arrays (or `None`) to call it with."""
+
+
+class Transfers(Protocol):
+    """Copies between a GPU's own memory and arrays that may lie anywhere."""
+
+    def fetch(self, array: Array) -> Array:
+        """Return the array, contiguous and in the GPU's memory. It may be `array` itself."""
+
+    def overlap(self, jobs: Iterable[Job]) -> None:
+        """Run each job on its fetched arrays, and fetch the next job's meanwhile.
+
+        The next job's arrays are read before anything that this job stores.
+        """
+
+    def store(self, target: Array, piece: Array, add: bool = False) -> None:
+        """Begin to copy or add `piece` to `target`. Leave both alone until the transfers end."""
+
+
+class Gpu(Backend, Protocol):
+    """A backend whose kernels take whole arrays in a GPU's own memory."""
+
+    index: int
+
+    def holds(self, array: Array) -> bool:
+        """Return whether the array lies in the GPU's own memory."""
+
+    def room(self, wanted_bytes: float) -> int:
+        """Return the bytes that a kernel may use now. Caches are emptied if it wants more."""
+
+    def transfers(self) -> AbstractContextManager[Transfers]:
+        """Copy inside `with`, where every new array lies in the GPU's own memory."""

@@ -43,11 +43,14 @@ def place_like(array: Array, given: Array) -> Array:
 def _choose(device: str, arrays: tuple[Array, ...]) -> tuple[int | None, str]:
     """The card, or `None` and the reason for the CPU."""
     asked = (
-        re.fullmatch(r"auto|cpu|cuda(?::([0-9]+))?", device) if isinstance(device, str) else None
+        re.fullmatch(r"auto|cpu|cuda(?::all|:([0-9]+))?", device)
+        if isinstance(device, str)
+        else None
     )
     if asked is None:
         raise InputError(
-            f'device must be "auto", "cpu", "cuda" or a card such as "cuda:1", not {device!r:.80}.'
+            'device must be "auto", "cpu", "cuda", "cuda:all" or a GPU such as "cuda:1", not '
+            f"{device!r:.80}."
         )
     if device == "cpu":
         return None, "as asked"

@@ -2,11 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-
-import numpy as np
+from typing import Any
 
 from mpf_gpu.backends.bm4d import SIDE, STEP, TILE, reference_blocks
-from mpf_gpu.backends.protocol import Backend
 from mpf_gpu.core import Array
 
 
@@ -29,11 +27,11 @@ Denoised = tuple[Array, Array | None]
 
 
 Slab = tuple[Array, float, int, Array | None, bool]
-"""The arguments of `Backend.bm4d`, on the host."""
+"""The arguments of `Backend.bm4d`."""
 
 
 def bm4d_in_slabs(
-    denoise_each: Callable[[Iterator[Slab]], Iterable[Denoised]], planes: int, whole: Slab
+    xp: Any, denoise_each: Callable[[Iterator[Slab]], Iterable[Denoised]], planes: int, whole: Slab
 ) -> Denoised:
     """`Backend.bm4d` of the `whole`, to the bit, from slabs that keep about `planes` each."""
     volume, sigma, search, matches, keep_matches = whole
@@ -48,13 +46,13 @@ def bm4d_in_slabs(
         )
         for read, _ in cuts
     )
-    result, found = np.empty_like(volume), None
+    result, found = xp.empty_like(volume), None
     for (read, keep), (slab, groups) in zip(cuts, denoise_each(slabs), strict=True):
         result[read][keep] = slab[keep]
         if groups is not None:
             if found is None:
                 layers = reference_blocks(max(len(volume), SIDE))
-                found = np.zeros((layers, *groups.shape[1:]), groups.dtype)
+                found = xp.zeros((layers, *groups.shape[1:]), groups.dtype)
             # The next slab writes over the layers of this one's upper halo.
             own = groups[keep.start // STEP :]
             found[(read.start + keep.start) // STEP :][: len(own)] = own
@@ -72,11 +70,3 @@ def _slab_matches(matches: Array | None, read: slice, depth: int, search: int) -
     if read.stop < depth:
         own[(planes - SIDE - search) // STEP + 1 :] = 0
     return own
-
-
-def denoise_slab(backend: Backend, slab: Slab) -> Denoised:
-    """`backend.bm4d`, from the host and back to it."""
-    volume, sigma, search, matches, keep_matches = slab
-    known = None if matches is None else backend.xp.asarray(matches)
-    result, found = backend.bm4d(backend.asarray(volume), sigma, search, known, keep_matches)
-    return backend.to_host(result), None if found is None else backend.to_host(found)

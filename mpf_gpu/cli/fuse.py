@@ -14,7 +14,7 @@ from mpf_gpu.io.writers.formats import volume_format
 from mpf_gpu.pipeline.output import AlreadyFinishedError, Output
 from mpf_gpu.pipeline.run import run
 from mpf_gpu.runtime.checkpoints import checkpoints_in, clear
-from mpf_gpu.runtime.cluster import connected
+from mpf_gpu.runtime.clients import connected
 from mpf_gpu.runtime.plan import Plan
 
 

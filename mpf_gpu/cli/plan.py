@@ -1,5 +1,6 @@
 """A plan in words, for `info` and `fuse`."""
 
+from mpf_gpu.backends.tiers import Tier
 from mpf_gpu.cli.terminal import print_line, print_rows
 from mpf_gpu.core.resources import size_text
 from mpf_gpu.runtime.plan import Plan
@@ -16,7 +17,8 @@ def print_plan(plan: Plan) -> None:
         disk += f" to {plan.spill_folder}" if plan.resources.checkpoints else ""
     rows = [("Host memory", _host(plan)), ("Device memory", _gpu(plan)), ("Disk", disk)]
     if plan.resources.client is not None and plan.cost.worker_bytes:
-        rows.append(("Workers", f"about {size_text(plan.cost.worker_bytes)} for each scan"))
+        each, least = size_text(plan.cost.worker_bytes), size_text(plan.least_bytes)
+        rows.append(("Workers", f"up to {each} for each scan; one that spills needs {least}"))
     print_rows([*rows, ("Time", _time(plan))])
 
 
@@ -32,8 +34,11 @@ def _gpu(plan: Plan) -> str:
     needed = size_text(plan.gpu_bytes)
     if plan.gpu_free is None:
         return f"none; a GPU would hold the whole run in {needed}"
-    if plan.streamed:
-        return f"pieces that fit in {size_text(plan.gpu_free)}; the whole run would take {needed}"
+    if plan.tier is not Tier.RESIDENT:
+        rest = "the arrays are streamed from the host"
+        if plan.tier is Tier.OFFLOADED:
+            rest = f"about {size_text(plan.pinned_bytes)} more lie in pinned host memory"
+        return f"up to {size_text(plan.gpu_free)}, and {rest}; the whole run would take {needed}"
     return f"about {needed}, of {size_text(plan.gpu_free)}"
 
 

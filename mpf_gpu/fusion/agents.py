@@ -9,7 +9,7 @@ from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array
 from mpf_gpu.fusion.consensus import Agent
 from mpf_gpu.fusion.data_term import DataTerm
-from mpf_gpu.fusion.prox import Prox
+from mpf_gpu.fusion.prox import MakePair, Prox
 from mpf_gpu.fusion.scan_grid import ScanGrid
 
 
@@ -28,6 +28,10 @@ class ScanAgent:
     move_change: bool
 
     def __call__(self, volume: Array) -> Array:
+        with self.backend.step():
+            return self._map(volume)
+
+    def _map(self, volume: Array) -> Array:
         target = moved = self.scan_grid.to_scan(self.backend, volume)
         if self.scan_grid.fixture_mask is not None:
             target = self.backend.xp.where(self.scan_grid.fixture_mask, self.prox.x, moved)
@@ -66,12 +70,13 @@ def scan_agent(
     sigma: float,
     steps: int,
     move_change: bool = False,
+    projector: MakePair | None = None,
 ) -> ScanAgent:
     """Return the agent of one scan, warm-started at `start` on the common grid."""
     start = term.scan_grid.to_scan(backend, start)
     if term.fixture_start is not None:
         start = backend.xp.where(term.scan_grid.fixture_mask, term.fixture_start, start)
-    prox = Prox(backend, term, start, sigma)
+    prox = Prox(backend, term, start, sigma, projector)
     return ScanAgent(backend, prox, term.scan_grid, support, steps, move_change)
 
 

@@ -1,9 +1,14 @@
 """The proximal map of one scan's data, by preconditioned conjugate gradients."""
 
-from mpf_gpu.backends import Backend
+from collections.abc import Callable
+
+from mpf_gpu.backends import Backend, ProjectorPair
 from mpf_gpu.core import Array
 from mpf_gpu.fusion.data_term import DataTerm
 from mpf_gpu.fusion.preconditioner import Preconditioner
+
+MakePair = Callable[..., ProjectorPair]
+"""Takes the place of `Backend.projector`."""
 
 
 class Prox:
@@ -13,10 +18,17 @@ class Prox:
     forward and one back projection. A call changes only them and `data_gradient` (AᵀΛ `residual`).
     """
 
-    def __init__(self, backend: Backend, term: DataTerm, start: Array, sigma: float) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        term: DataTerm,
+        start: Array,
+        sigma: float,
+        projector: MakePair | None = None,
+    ) -> None:
         grid = term.scan_grid.grid
         self.backend, self.support, self.precision = backend, term.scan_grid.support, sigma**-2
-        self.pair = backend.projector(term.geometry, grid, self.support)
+        self.pair = (projector or backend.projector)(term.geometry, grid, self.support)
         self.precondition = Preconditioner(backend, grid.shape, term.hessian, self.precision)
         self.weights = self.pair.pack(backend.asarray(term.weights))
         self.x = self._confined(start.copy())
@@ -40,7 +52,8 @@ class Prox:
             backend.cg_step(
                 self.x, direction, target, self.precision, self.residual, projected, self.weights
             )
-            self.data_gradient = self.pair.back(projected)
+            self.data_gradient.fill(0)
+            self.pair.back(projected, self.data_gradient)
             del projected
         return self.x
 

@@ -16,6 +16,7 @@ from mpf_gpu.fusion.consensus import Agent, Consensus, is_finished
 from mpf_gpu.fusion.data_term import DataTerm
 from mpf_gpu.methods.execution import SavedState
 from mpf_gpu.methods.protocol import Problem
+from mpf_gpu.methods.split_projector import SplitPair
 from mpf_gpu.operators.arrays import to_device
 from mpf_gpu.operators.denoise import require_tampere, tampere_bm4d
 from mpf_gpu.operators.resample import transform_volume
@@ -114,6 +115,8 @@ class _ConsensusSolver:
         self._backend, self._executor, self._fusion = problem.backend, problem.executor, fusion
         self._terms = list(terms) if problem.executor.may_lose_workers else terms
         self._grid = terms[0].scan_grid.common
+        # With workers to spare, each agent stays here and has all of them project its views.
+        self._split = problem.executor.workers > len(terms)
         self._agents: list[_StatefulAgent] = []
         self._consensus: Consensus | None = None
         self.history: History = []
@@ -121,7 +124,7 @@ class _ConsensusSolver:
 
     def step(self) -> None:
         consensus, loop = self._consensus or self._start(), self._fusion.loop
-        consensus.step(self._executor.map)
+        consensus.step(map if self._split else self._executor.map)
         self.estimate = consensus.estimate
         self.finished = is_finished(self.history, loop.iterations, loop.tolerance)
 
@@ -147,8 +150,12 @@ class _ConsensusSolver:
     def _start(self) -> Consensus:
         fusion, loop, start = self._fusion, self._fusion.loop, self.estimate
         rest = (start, fusion.support, loop.sigma, loop.inner_iterations, fusion.move_change)
+        make = partial(self._executor.create, scan_agent)
+        if self._split:
+            projector = partial(SplitPair, self._backend, self._executor)
+            make = partial(scan_agent, self._backend, projector=projector)
         while self._terms:
-            self._agents.append(self._executor.create(scan_agent, self._terms.pop(0), *rest))
+            self._agents.append(make(self._terms.pop(0), *rest))
         # The prior stays in this process, so a user's denoiser need not be picklable.
         self._agents.append(_prior(self._executor.denoising, fusion))
         consensus = Consensus(
@@ -185,7 +192,8 @@ def _denoise(backend: Backend, denoiser: Denoiser, volume: Array, sigma: float) 
 
 def call_on_copy(backend: Backend, name: str, function: Agent, volume: Array) -> Array:
     """Call a user's function on a copy of `volume`, and check what it returns."""
-    copy = volume.copy()
-    with outside_budget():
-        returned = function(copy)
+    with backend.step():
+        copy = volume.copy()
+        with outside_budget():
+            returned = function(copy)
     return to_device(backend, f"what {name} returned", returned, volume.shape)

@@ -28,6 +28,7 @@ def consensus_cost(sizes: Sizes, settings: Settings, at_once: int, extra_volumes
         working_bytes=max(volumes + sum(kept[-at_once:]) + call, results),
         client_bytes=max(volumes + client, results),
         worker_bytes=kept[-1] + call,
+        step_bytes=call,
         checkpoint_bytes=(count + 2.3) * sizes.common + 2 * grids + rays,
         core_seconds=passes * voxel_views / VOXEL_VIEWS_A_SECOND + denoising,
     )

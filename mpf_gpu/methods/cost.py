@@ -36,6 +36,7 @@ class Cost:
         working_bytes: Its arrays at their peak, if all the work is done in one process.
         client_bytes: The same, if Dask workers hold the objects that it creates.
         worker_bytes: The peak of the largest of those objects.
+        step_bytes: What one `Backend.step` adds to the arrays that last.
         checkpoint_bytes: One checkpoint.
         core_seconds: The time on one core, to within a factor of two or three.
     """
@@ -45,3 +46,4 @@ class Cost:
     worker_bytes: float
     checkpoint_bytes: float
     core_seconds: float
+    step_bytes: float = 0.0

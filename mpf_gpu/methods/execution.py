@@ -5,7 +5,11 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from mpf_gpu.backends import Backend
+from mpf_gpu.core import Array
 from mpf_gpu.core.result import History
+
+Volumes = Sequence[Array | None]
+"""Arrays of float32 on the device. `None` stands for one that is absent."""
 
 State = Mapping[str, Any] | Iterable[tuple[str, Any]]
 """Arrays on any device, and values that JSON can hold, by name. Pairs are written one at a time,
@@ -104,11 +108,29 @@ class Executor(Protocol):
     denoising: Backend
     may_lose_workers: bool
 
+    @property
+    def workers(self) -> int:
+        """How many objects can work at once. `create` takes the workers in turn."""
+
     def create(self, make: Callable[..., T], *arguments: Any) -> T:
         """Return `make(backend, *arguments)`, or a proxy for its methods on the next worker."""
 
     def call(self, objects: Sequence[object], name: str, *arguments: Any) -> list[Any]:
         """Call the method `name` of every object, side by side, and return their results."""
+
+    def reduce(
+        self,
+        objects: Sequence[object],
+        name: str,
+        shared: Volumes,
+        arguments: Iterable[Sequence[Any]] | None = None,
+    ) -> tuple[list[Array | None], list[Any]]:
+        """Call `name(shared, *own)` of every object, each with its `own` row of `arguments`.
+
+        Each call returns new `Volumes` of the same shapes, and anything else. This returns the
+        sums of those volumes, and the list of the rest. However many workers there are, the
+        volumes cross the link of this process once each way.
+        """
 
     def map(self, function: Callable[..., T], *arguments: Iterable[Any]) -> Iterator[T]:
         """Map as lazily as the built-in, but run the calls of proxies side by side."""

@@ -45,7 +45,7 @@ def reconstruct(
         grid: The result's, in the common frame. By default the finest, cropped to the part.
         method: "fdk", "pnp", "average", "pixel-average", "mpf", "pixel-mpf", "ray-mpf", or "auto",
             which is "ray-mpf" for a part with metal and "mpf" for one without.
-        device: "auto", "cpu", "cuda" or "cuda:N".
+        device: "auto", "cpu", "cuda", "cuda:N", or "cuda:all" for one worker on each GPU.
         iterations: Run exactly this many outer iterations, unless `tolerance` is given too.
         tolerance: Stop once the history's `residual` and `change` are both under this.
         inner_iterations: Conjugate-gradient steps in each call of a proximal map.

@@ -3,16 +3,16 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 
-from mpf_gpu.backends import Backend, select_backend
+from mpf_gpu.backends import select_backend
 from mpf_gpu.backends.selection import describe_choice
-from mpf_gpu.backends.streamed import StreamedBackend
 from mpf_gpu.core import Grid, Progress, Scan, note, silent
 from mpf_gpu.core.messages import collect_messages, record
 from mpf_gpu.core.options import Options
 from mpf_gpu.core.result import Result
 from mpf_gpu.io import Job, JobInfo, read_job
-from mpf_gpu.methods.execution import Executor, RunLoop
+from mpf_gpu.methods.execution import RunLoop
 from mpf_gpu.methods.layout import lay_out
 from mpf_gpu.methods.previews import preview_grid
 from mpf_gpu.methods.protocol import Method, Problem
@@ -24,9 +24,9 @@ from mpf_gpu.pipeline.planning import plan_job, plan_scans
 from mpf_gpu.pipeline.stages import calibrate_scans, correct_scans
 from mpf_gpu.registration import find_poses
 from mpf_gpu.runtime.checkpoints import FolderStore
-from mpf_gpu.runtime.cluster import DaskExecutor, own_device
+from mpf_gpu.runtime.clients import own_device, with_all_gpus
+from mpf_gpu.runtime.devices import Devices, run_on_devices
 from mpf_gpu.runtime.fingerprint import digest, fingerprint
-from mpf_gpu.runtime.local import LocalExecutor
 from mpf_gpu.runtime.loop import CheckpointedLoop
 from mpf_gpu.runtime.plan import Plan
 
@@ -46,32 +46,32 @@ def run(
         on_plan: Called with the plan and the device's name, before any long work.
     """
     arrays = [scan.projections for scan in source.scans] if isinstance(source, Job) else []
-    client, device = options.resources.client, options.device
-    backend = select_backend(own_device(device, client), *arrays)
-    with collect_messages() as messages:
+    with collect_messages() as messages, with_all_gpus(options) as options:
+        client, device = options.resources.client, options.device
+        backend = select_backend(own_device(device, client), *arrays)
         plan = _plan(source, options, backend.free_bytes())
         if on_plan:
             on_plan(plan, backend.name)
-        backend = StreamedBackend(backend) if plan.streamed else backend
-        with plan.followed(), backend.active():
-            executor: Executor = (
-                LocalExecutor(backend)
-                if client is None
-                else DaskExecutor(backend, client, device, plan.cost.worker_bytes)
-            )
+
+        @cache
+        def read() -> tuple[Job, FolderStore | None, dict[str, str]]:
             job = _read(source, progress)
             if device == "auto" and client is None and backend.name == "cpu":
                 note(f"The work runs on the {describe_choice(device)}")
-            store, marks = _open_checkpoints(job, options, plan.method, output)
-            loop = CheckpointedLoop(executor, store, progress)
-            result = _fuse(
-                backend, job.scans, job.grid, options, plan.method, progress, loop, executor
-            )
+            return job, *_open_checkpoints(job, options, plan.method, output)
+
+        def attempt(devices: Devices) -> Result:
+            job, store, marks = read()
+            loop = CheckpointedLoop(devices.executor, store, progress)
+            result = _fuse(devices, job.scans, job.grid, options, plan.method, progress, loop)
             result = replace(result, settings=result.settings | marks, **vars(messages))
             if output is None:
                 return hand_back(result, arrays)
             output.write(result, job.scans, progress)
             return result
+
+        with plan.followed():
+            return run_on_devices(plan, backend, device, attempt)
 
 
 def _plan(source: Job | JobInfo, options: Options, gpu_free: int | None) -> Plan:
@@ -104,21 +104,22 @@ def _open_checkpoints(
 
 
 def _fuse(
-    backend: Backend,
+    devices: Devices,
     scans: Sequence[Scan],
     grid: Grid | None,
     options: Options,
     method: Method,
     progress: Progress,
     loop: RunLoop,
-    executor: Executor,
 ) -> Result:
+    backend, executor = devices.backend, devices.executor
     began = time.perf_counter()
     scans = correct_scans(backend, scans)
     calibrated = calibrate_scans(backend, scans, options.corrections, progress)
     scans, geometries = calibrated.scans, calibrated.geometries
     poses, verdicts = find_poses(backend, scans, progress=progress)
     layout = lay_out(backend, scans, poses, grid)
+    devices.fit_to(layout)
     estimated = time.perf_counter()
     problem = Problem(backend, scans, poses, layout, options, progress, loop, executor)
     solution = inspect_solution(problem, method.solve(problem))

@@ -3,54 +3,162 @@
 import itertools
 import math
 import threading
-import time
-import uuid
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
-import mpf_gpu
 from mpf_gpu.backends import Backend
 from mpf_gpu.backends.bm4d import TILE
-from mpf_gpu.backends.cpu import CpuBackend
-from mpf_gpu.backends.slabs import Denoised, bm4d_in_slabs
+from mpf_gpu.backends.slabs import Denoised, Slab, bm4d_in_slabs
 from mpf_gpu.core import Array, DeviceError, InputError
-from mpf_gpu.runtime import worker
+from mpf_gpu.methods.execution import Volumes
+from mpf_gpu.runtime.actors import Actors
 from mpf_gpu.runtime.local import LocalExecutor, T, WorkerLostError
+from mpf_gpu.runtime.packing import Packed, pack, unpack
+from mpf_gpu.runtime.worker import Needs, join_parts, part_of
 
-PATIENCE_S = 300.0
-"""How long to wait while the cluster has no worker at all."""
-_POLL_S = 1.0
-# A connection may break this long before the scheduler has noticed that the worker is gone.
-_NOTICE_S = 5.0
 _MOST_LOSSES = 20
-_CONNECT_S = 15
 
 
-@contextmanager
-def connected(address: str) -> Iterator[Any]:
-    """Connect a client to the scheduler at `address`, for the length of `with`."""
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('--scheduler needs Dask. Run pip install "mpf-gpu[dask]".') from None
-    try:
-        client = Client(address, timeout=_CONNECT_S, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address!r} ({error}). Give the address that "
-            "`dask scheduler` printed, such as tcp://node1:8786."
-        ) from None
-    with client:
-        yield client
+class DaskExecutor(LocalExecutor):
+    """The workers of `client`, each on the `device` that it finds. Close it after use.
 
+    It checks at once that there are workers, and that each can do its part.
+    """
 
-def own_device(device: str, client: Any) -> str:
-    """Return the device of this process, which needs no GPU if the workers have theirs."""
-    return "auto" if client is not None and str(device).startswith("cuda") else device
+    may_lose_workers = True
+
+    def __init__(self, backend: Backend, client: Any, device: str, needs: Needs) -> None:
+        super().__init__(backend)
+        _check_client(client)
+        self.denoising = cast(Backend, _SpreadDenoiser(backend, self))
+        self.needs, self._actors = needs, Actors(client, device, backend.name)
+        self._turns, self._assembled = itertools.count(), False
+        self._keys, self._losses, self._reducing = itertools.count(), 0, threading.Lock()
+        try:
+            with suppress(WorkerLostError):
+                self._actors.assemble(needs)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def workers(self) -> int:
+        return len(self.addresses)
+
+    @property
+    def addresses(self) -> list[str]:
+        """The workers at hand when this attempt at a solve began."""
+        if not self._assembled:
+            self._actors.assemble(self.needs)
+            self._assembled = True
+        return self._actors.addresses
+
+    def create(self, make: Callable[..., T], *arguments: Any) -> T:
+        address = self.addresses[next(self._turns) % self.workers]
+        return self.create_on(address, make, *arguments)
+
+    def create_on(self, address: str, make: Callable[..., T], *arguments: Any) -> T:
+        """Like `create`, on the worker at `address`."""
+        key = f"object-{next(self._keys)}"
+        (made,) = self._start([address], "create", [(key, self._pack((make, *arguments)))])
+        return cast(T, _Proxy(self, address, key, made))
+
+    def call_one(self, proxy: "_Proxy", name: str, *arguments: Any) -> Any:
+        """Call a method of one object, and wait for its result."""
+        self._actors.results([proxy._made])
+        (packed,) = self._ask([proxy._address], "call", [(proxy._key, name, self._pack(arguments))])
+        with self._backend.step():
+            return unpack(self._backend, packed)
+
+    def reduce(
+        self,
+        objects: Sequence[object],
+        name: str,
+        shared: Volumes,
+        arguments: Iterable[Sequence[Any]] | None = None,
+    ) -> tuple[list[Array | None], list[Any]]:
+        # Each worker is sent its part of `shared`, and fetches the other parts from its peers.
+        # Each then adds up its part of all the sums. So no link carries a volume more than twice.
+        proxies = cast(Sequence[_Proxy], objects)
+        rows = list(arguments or [()] * len(proxies))
+        addresses = list(dict.fromkeys(proxy._address for proxy in proxies))
+        homes = [[k for k, p in enumerate(proxies) if p._address == at] for at in addresses]
+        with self._reducing:
+            self._actors.results(proxy._made for proxy in proxies)
+            self._broadcast(addresses, shared)
+            calls = [
+                ([proxies[k]._key for k in own], name, self._pack([rows[k] for k in own]))
+                for own in homes
+            ]
+            answers = self._ask(addresses, "reduce", calls)
+            sums = self._add_up(addresses, answers[0][0])
+        with self._backend.step():
+            found = itertools.chain(*(unpack(self._backend, packed) for _, packed in answers))
+            others = dict(zip(itertools.chain(*homes), found, strict=True))
+        return sums, [others[k] for k in range(len(proxies))]
+
+    def map(self, function: Callable[..., T], *arguments: Iterable[Any]) -> Iterator[T]:
+        def on_device(given: tuple[Any, ...]) -> T:
+            with self._backend.active():
+                return function(*given)
+
+        # The threads mostly wait for the workers, so each call has its own.
+        calls = list(zip(*arguments, strict=True))
+        pool = ThreadPoolExecutor(len(calls))
+        try:
+            yield from pool.map(on_device, calls)
+        finally:
+            pool.shutdown(wait=False)
+
+    def release(self) -> None:
+        self._turns, self._assembled = itertools.count(), False
+        self._losses += self._actors.lost
+        self._actors.dismiss()
+        if self._losses > _MOST_LOSSES:
+            raise DeviceError(
+                f"Dask workers were lost {self._losses} times. Look in their logs: a worker that "
+                "passes its --memory-limit is killed."
+            )
+
+    def close(self) -> None:
+        """Free all that the workers hold for this run."""
+        self._actors.dismiss()
+        self._actors.close()
+
+    def _broadcast(self, addresses: list[str], shared: Volumes) -> None:
+        if not shared:
+            return
+        count, peers = len(addresses), [self._actors.peer(at) for at in addresses]
+        volumes = [None if volume is None else self._backend.to_host(volume) for volume in shared]
+        parts = [(Packed(b"", [part_of(v, k, count) for v in volumes]),) for k in range(count)]
+        self._ask(addresses, "put_parts", parts)
+        shapes = [None if volume is None else volume.shape for volume in volumes]
+        self._ask(addresses, "collect_parts", [(peers, shapes)] * count)
+
+    def _add_up(self, addresses: list[str], shapes: list[Any]) -> list[Array | None]:
+        if not shapes:
+            return []
+        peers = [self._actors.peer(at) for at in addresses]
+        parts = self._ask(addresses, "add_parts", [(peers, k) for k in range(len(peers))])
+        sums = join_parts([part.arrays for part in parts], shapes)
+        with self._backend.step():
+            return [None if total is None else self._backend.asarray(total) for total in sums]
+
+    def _pack(self, value: object) -> Packed:
+        return pack(self._backend, value)
+
+    def _start(self, addresses: list[str], method: str, rows: Sequence[Sequence[Any]]) -> list[Any]:
+        if self._actors.shares_gpu:
+            self._backend.release_idle_memory()
+        pairs = zip(addresses, rows, strict=True)
+        return self._actors.start(getattr(self._actors[at], method)(*row) for at, row in pairs)
+
+    def _ask(self, addresses: list[str], method: str, rows: Sequence[Sequence[Any]]) -> list[Any]:
+        return self._actors.results(self._start(addresses, method, rows))
 
 
 def _check_client(client: object) -> None:
@@ -60,163 +168,11 @@ def _check_client(client: object) -> None:
         raise InputError("The Dask client is closed. Connect a new one.")
 
 
-class DaskExecutor(LocalExecutor):
-    """The workers of `client`, each on the `device` that it finds. `backend` holds host arrays."""
-
-    may_lose_workers = True
-
-    def __init__(self, backend: Backend, client: Any, device: str, object_bytes: float) -> None:
-        super().__init__(backend)
-        _check_client(client)
-        self.denoising = _SpreadDenoiser(self)
-        self._client, self._device, self._object_bytes = client, device, object_bytes
-        self._session: _Session | None = None
-        self._losses = 0
-        self._check_workers()
-
-    def _check_workers(self) -> None:
-        """Check that there are workers, and that each can do its part."""
-        session = self.session
-        try:
-            with suppress(WorkerLostError):
-                for address in session.addresses:
-                    session.result(session.submit(address, worker.check, mpf_gpu.__version__))
-        finally:
-            self.release()
-
-    @property
-    def session(self) -> "_Session":
-        """The workers at hand when this attempt at a solve began."""
-        if self._session is None:
-            self._session = _Session(self._client, self._device, self._object_bytes)
-        return self._session
-
-    def create(self, make: Callable[..., T], *arguments: Any) -> T:
-        session = self.session
-        address, key = next(session.turns), _key("object")
-        made = session.submit(address, worker.create, key, make, *arguments)
-        return cast(T, _Proxy(session, address, key, made))
-
-    def map(self, function: Callable[..., T], *arguments: Iterable[Any]) -> Iterator[T]:
-        # The threads only wait for the workers, so each call has its own.
-        calls = list(zip(*arguments, strict=True))
-        pool = ThreadPoolExecutor(len(calls))
-        try:
-            yield from pool.map(lambda given: function(*given), calls)
-        finally:
-            pool.shutdown(wait=False)
-
-    def release(self) -> None:
-        session, self._session = self._session, None
-        if session is not None:
-            session.end()
-            self._losses += session.lost
-        if self._losses > _MOST_LOSSES:
-            raise DeviceError(
-                f"Dask workers were lost {self._losses} times. Look in their logs: a worker that "
-                "passes its --memory-limit is killed."
-            )
-
-
-class _Session:
-    """Tasks pinned to workers. Once one of those is lost, every wait ends in `WorkerLostError`."""
-
-    def __init__(self, client: Any, device: str, object_bytes: float) -> None:
-        self._client, self._ended, self.lost = client, threading.Event(), False
-        began = time.monotonic()
-        while not (addresses := self._alive()):
-            if time.monotonic() - began > PATIENCE_S:
-                raise DeviceError(
-                    f"The Dask scheduler has had no worker for {PATIENCE_S:.0f} s. Start some with "
-                    "`dask worker ADDRESS`, and go on with --resume."
-                )
-            time.sleep(_POLL_S / 5)
-        self.addresses, self.turns = sorted(addresses), itertools.cycle(sorted(addresses))
-        self._handles = {
-            at: worker.WorkerHandle(_key("handle"), at, device, object_bytes) for at in addresses
-        }
-        self._held: dict[str, Any] = {}
-        self._lock = threading.Lock()
-
-    def submit(self, address: str, task: Callable[..., Any], *arguments: Any) -> Any:
-        """Start `task(handle, *arguments)` on that worker."""
-        with self._watching():
-            with self._lock:
-                if address not in self._held:
-                    handle = self._handles[address]
-                    self._held[address] = self._send(address, handle.key, handle)
-            # Were the arguments a part of the task, the scheduler would keep them for good.
-            wrapped = self._send(address, _key("task"), worker.Task(task, arguments))
-            return self._client.submit(
-                worker.run, self._held[address], wrapped, workers=[address], pure=False
-            )
-
-    def result(self, future: Any) -> Any:
-        """Wait for a task."""
-        with self._watching():
-            while not self._ended.is_set():
-                with suppress(TimeoutError):
-                    future.exception(timeout=_POLL_S)
-                    return future.result()
-                self._check_workers()
-            raise CancelledError
-
-    def end(self) -> None:
-        """Stop waiting, and have the workers that are left free their objects."""
-        self._ended.set()
-        with suppress(Exception), self._lock:  # The scheduler may be what has failed.
-            from distributed import fire_and_forget
-
-            for address in self._alive().intersection(self._held):
-                wrapped = worker.Task(worker.release, ())
-                leaving = partial(worker.run, self._handles[address], wrapped)
-                fire_and_forget(self._client.submit(leaving, workers=[address], pure=False))
-            self._held.clear()
-
-    def _send(self, address: str, key: str, value: object) -> Any:
-        self._check_workers()
-        return self._client.scatter({key: value}, workers=[address], timeout=_NOTICE_S)[key]
-
-    @contextmanager
-    def _watching(self) -> Iterator[None]:
-        """Tell a failure that comes of a lost worker from any other."""
-        try:
-            yield
-        except WorkerLostError:
-            self.lost = True
-            raise
-        except (InputError, DeviceError):
-            raise
-        except Exception as error:
-            for _ in range(round(_NOTICE_S / _POLL_S)):
-                self._check_workers()
-                if self._ended.wait(_POLL_S):
-                    break
-            raise DeviceError(f"A task on the Dask cluster failed: {error!r}") from error
-
-    def _check_workers(self) -> None:
-        if gone := set(self.addresses) - self._alive():
-            self.lost = True
-            raise WorkerLostError(f"The Dask worker at {min(gone)} was lost.")
-
-    def _alive(self) -> set[str]:
-        try:
-            return set(self._client.nthreads())
-        except (OSError, AttributeError, RuntimeError) as error:
-            raise DeviceError(
-                f"The Dask scheduler was lost ({error}). Start it again, and go on with --resume."
-            ) from error
-
-
-def _key(kind: str) -> str:
-    return f"mpf-gpu-{kind}-{uuid.uuid4().hex}"
-
-
 @dataclass
 class _Proxy:
     """Stands for an object on a worker, and forwards the calls of its public methods."""
 
-    _session: _Session
+    _executor: DaskExecutor
     _address: str
     _key: str
     _made: Any
@@ -224,26 +180,20 @@ class _Proxy:
     def __getattr__(self, name: str) -> Callable[..., Any]:
         if name.startswith("_"):
             raise AttributeError(name)
-        return partial(self._call, name)
+        return partial(self._executor.call_one, self, name)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._call("__call__", *arguments)
-
-    def _call(self, name: str, *arguments: Any) -> Any:
-        session = self._session
-        if self._made is not None:
-            self._made = session.result(self._made)
-        return session.result(
-            session.submit(self._address, worker.call, self._key, name, *arguments)
-        )
+        return self._executor.call_one(self, "__call__", *arguments)
 
 
-class _SpreadDenoiser(CpuBackend):
-    """Gives each worker one slab. The matches come back, so that no worker keeps any state."""
+class _SpreadDenoiser:
+    """A backend that gives each worker one slab to denoise. The matches come back with it."""
 
-    def __init__(self, executor: DaskExecutor) -> None:
-        super().__init__()
-        self._executor = executor
+    def __init__(self, backend: Backend, executor: DaskExecutor) -> None:
+        self._backend, self._executor = backend, executor
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._backend, name)
 
     def bm4d(
         self,
@@ -253,14 +203,27 @@ class _SpreadDenoiser(CpuBackend):
         matches: Array | None = None,
         keep_matches: bool = False,
     ) -> Denoised:
-        session = self._executor.session
-        planes = TILE * math.ceil(len(volume) / (TILE * len(session.addresses)))
+        executor, addresses = self._executor, self._executor.addresses
+        planes = TILE * math.ceil(len(volume) / (TILE * len(addresses)))
 
-        def denoise_each(slabs: Iterable[Any]) -> Iterable[Denoised]:
-            # From the last worker backwards, since the first ones have the scans.
-            pairs = zip(slabs, reversed(session.addresses), strict=False)
-            return map(
-                session.result, [session.submit(at, worker.denoise, slab) for slab, at in pairs]
-            )
+        def denoise(slab: Slab, address: str) -> Denoised:
+            return executor.create_on(address, _Denoiser)(*slab)
 
-        return bm4d_in_slabs(denoise_each, planes, (volume, sigma, search, matches, keep_matches))
+        def denoise_each(slabs: Iterable[Slab]) -> Iterable[Denoised]:
+            slabs = list(slabs)
+            return executor.map(denoise, slabs, addresses[-len(slabs) :])
+
+        whole = (volume, sigma, search, matches, keep_matches)
+        return bm4d_in_slabs(self._backend.xp, denoise_each, planes, whole)
+
+
+@dataclass
+class _Denoiser:
+    backend: Backend
+
+    def __call__(
+        self, volume: Array, sigma: float, search: int, matches: Array | None, keep_matches: bool
+    ) -> Denoised:
+        known = None if matches is None else self.backend.xp.asarray(matches)
+        with self.backend.step():
+            return self.backend.bm4d(volume, sigma, search, known, keep_matches)

@@ -5,6 +5,8 @@ from operator import methodcaller
 from typing import Any, TypeVar
 
 from mpf_gpu.backends import Backend
+from mpf_gpu.core import Array
+from mpf_gpu.methods.execution import Volumes
 
 T = TypeVar("T")
 
@@ -21,14 +23,43 @@ class LocalExecutor:
     def __init__(self, backend: Backend) -> None:
         self._backend = self.denoising = backend
 
+    @property
+    def workers(self) -> int:
+        return 1
+
     def create(self, make: Callable[..., T], *arguments: Any) -> T:
         return make(self._backend, *arguments)
 
     def call(self, objects: Sequence[object], name: str, *arguments: Any) -> list[Any]:
         return list(self.map(methodcaller(name, *arguments), objects))
 
+    def reduce(
+        self,
+        objects: Sequence[object],
+        name: str,
+        shared: Volumes,
+        arguments: Iterable[Sequence[Any]] | None = None,
+    ) -> tuple[list[Array | None], list[Any]]:
+        sums: list[Array | None] = []
+        others: list[Any] = []
+        for target, own in zip(objects, arguments or [()] * len(objects), strict=True):
+            volumes, other = getattr(target, name)(shared, *own)
+            if others:
+                _add(sums, volumes)
+            else:
+                sums = list(volumes)
+            others.append(other)
+            del volumes
+        return sums, others
+
     def map(self, function: Callable[..., T], *arguments: Iterable[Any]) -> Iterator[T]:
         return map(function, *arguments)
 
     def release(self) -> None:
         pass
+
+
+def _add(sums: Volumes, volumes: Volumes) -> None:
+    for total, volume in zip(sums, volumes, strict=True):
+        if total is not None:
+            total += volume

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from mpf_gpu.backends.bm4d import TILE
 from mpf_gpu.backends.cpu import CpuBackend, memory
+from mpf_gpu.backends.tiers import ARRAY_SHARE, Tier, choose_tier, pinned_bytes
 from mpf_gpu.core import Geometry, Grid, InputError, warn
 from mpf_gpu.core.geometry import bin_geometry, pixel_at_axis_mm
 from mpf_gpu.core.grid import coarsen
@@ -20,8 +21,6 @@ from mpf_gpu.methods.protocol import Method
 from mpf_gpu.runtime.checkpoints import checkpoints_in
 from mpf_gpu.runtime.sizes import Extent, sizes_of
 
-# A GPU cannot spill once the run is under way, and its pool and its textures take some more.
-_GPU_MARGIN = 1.3
 # The budget is watched wherever a part that filled the field of view would come this near to it.
 _WATCHED_SHARE = 0.5
 _MOST_COARSENING = 64
@@ -44,6 +43,7 @@ class Plan:
         free: The host's free memory.
         gpu_free: The GPU's; `None` on the CPU.
         binning: The scans' present `--bin`.
+        measured: The real sizes, once the part has been found.
     """
 
     geometries: Sequence[Geometry]
@@ -57,11 +57,12 @@ class Plan:
     free: int
     gpu_free: int | None
     binning: int
+    measured: Sizes | None = None
 
     @cached_property
     def sizes(self) -> Sizes:
         """Those of the run's arrays."""
-        return sizes_of(self.geometries, self.grid, self.extents)
+        return self.measured or sizes_of(self.geometries, self.grid, self.extents)
 
     @cached_property
     def cost(self) -> Cost:
@@ -74,28 +75,69 @@ class Plan:
         return min(self.resources.memory or 2**62, self.held + int(0.95 * self.free))
 
     @property
-    def gpu_bytes(self) -> float:
-        """What a GPU needs to hold the whole run."""
-        working = self.sizes.derotated + self.cost.working_bytes
-        return _GPU_MARGIN * (working + sum(self.sizes.projections))
+    def array_bytes(self) -> float:
+        """The peak of this process's arrays, beside the projections as they were read."""
+        cost, alone = self.cost, self.resources.client is None
+        return self.sizes.derotated + (cost.working_bytes if alone else cost.client_bytes)
 
     @property
-    def streamed(self) -> bool:
-        """Whether there is a GPU that gets its work in pieces, with the arrays on the host."""
+    def gpu_bytes(self) -> float:
+        """What a GPU needs to hold the whole run, with the kernels' working space."""
+        return self._gpu_array_bytes / ARRAY_SHARE
+
+    @property
+    def step_bytes(self) -> float:
+        """What lasting arrays leave free on the GPU: for a step, or for a worker beside them."""
+        return self.cost.step_bytes if self.resources.client is None else self.cost.worker_bytes
+
+    @property
+    def tier(self) -> Tier | None:
+        """Where a GPU's arrays lie; `None` on the CPU."""
         if self.gpu_free is None:
-            return False
-        return self.resources.client is not None or self.gpu_bytes > self.gpu_free
+            return None
+        return choose_tier(self._gpu_array_bytes, self.step_bytes, self.gpu_free, self.pinnable)
+
+    @property
+    def pinnable(self) -> float:
+        """The host memory that may be pinned, which cannot be spilled."""
+        return self.budget - self._host_bytes_beside_gpu
+
+    @property
+    def pinned_bytes(self) -> float:
+        """The host memory that will be pinned."""
+        if self.gpu_free is None or self.tier is not Tier.OFFLOADED:
+            return 0.0
+        return pinned_bytes(self._gpu_array_bytes, self.step_bytes, self.gpu_free)
 
     @property
     def host_bytes(self) -> float:
         """The process's peak, if nothing is spilled."""
-        sizes, cost = self.sizes, self.cost
-        if self.gpu_free is not None and not self.streamed:
-            working = (len(sizes.views) + 2) * sizes.result
-        else:
-            alone = self.resources.client is None
-            working = sizes.derotated + (cost.working_bytes if alone else cost.client_bytes)
-        return self.held + _FIXED_BYTES + self.unread * sum(sizes.projections) + working
+        if self.tier in (Tier.RESIDENT, Tier.OFFLOADED):
+            return self._host_bytes_beside_gpu + self.pinned_bytes
+        return self._base_bytes + self.array_bytes
+
+    @property
+    def least_bytes(self) -> float:
+        """The least that any of the run's processes needs beyond its own, even if it spills."""
+        # With less than what one projection reads and writes, the disk would set the pace.
+        sizes = self.sizes
+        return _LEAST_ROOM + max(max(sizes.scan_grids) + max(sizes.cropped), sizes.result)
+
+    @property
+    def _gpu_array_bytes(self) -> float:
+        beside = 0.0 if self.resources.client is None else self.cost.worker_bytes
+        return self.array_bytes + sum(self.sizes.projections) + beside
+
+    @property
+    def _base_bytes(self) -> float:
+        return self.held + _FIXED_BYTES + self.unread * sum(self.sizes.projections)
+
+    @property
+    def _host_bytes_beside_gpu(self) -> float:
+        """The result comes to the host, and so does a checkpoint that is kept in memory."""
+        in_memory = self.resources.client is not None and self.resources.checkpoints is None
+        results = (len(self.sizes.views) + 2) * self.sizes.result
+        return self._base_bytes + results + in_memory * self.cost.checkpoint_bytes
 
     @property
     def peak_bytes(self) -> float:
@@ -156,13 +198,12 @@ class Plan:
 
     def is_roomy(self) -> bool:
         """Return whether the run is far from every limit of memory."""
-        return self.host_bytes < _WATCHED_SHARE * self.budget and not self.streamed
+        on_host = self._base_bytes + self.array_bytes
+        return on_host < _WATCHED_SHARE * self.budget and self.tier in (None, Tier.RESIDENT)
 
     def _lack(self) -> str | None:
         sizes = self.sizes
-        # With less than what one projection reads and writes, the disk would set the pace.
-        least = self.held + _LEAST_ROOM
-        least += max(max(sizes.scan_grids) + max(sizes.cropped), sizes.result)
+        least = self.held + self.least_bytes
         if self.budget < least:
             has = "--memory allows" if self.budget == self.resources.memory else "this machine has"
             return (
@@ -170,7 +211,7 @@ class Plan:
                 f"process's own {size_text(self.held)}, and {has} {size_text(self.budget)}."
             )
         # The denoiser's thinnest slab with its halos, coming and going, and its matches.
-        least = 3 * min(3 * TILE * 4 * math.cbrt(sizes.common / 4) ** 2, sizes.common)
+        least = 5 * min(3 * TILE * 4 * math.cbrt(sizes.common / 4) ** 2, sizes.common)
         if self.gpu_free is not None and self.gpu_free < least:
             return (
                 f"The run needs {size_text(least)} on the GPU even in pieces, and it has "

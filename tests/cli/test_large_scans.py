@@ -72,7 +72,7 @@ def test_a_scheduler_gives_the_same_volume_and_one_that_is_not_there_is_named(
     assert (done.code, "Workers" in done.out) == (0, True)
     assert run("fuse", job, "-o", "local", *FLAGS).code == 0
     assert Path("spread/volume.tif").read_bytes() == Path("local/volume.tif").read_bytes()
-    monkeypatch.setattr("mpf_gpu.runtime.cluster._CONNECT_S", 0.2)
+    monkeypatch.setattr("mpf_gpu.runtime.clients._CONNECT_S", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import affine_transform
 
 from mpf_gpu import Grid, Pose
 from mpf_gpu.core.pose import index_map
@@ -146,3 +147,13 @@ def test_the_doctors_tests_of_operators_pass_and_launch_every_kernel(machine):
     assert [check for check in checks if not check.passed] == []
     kernels = {name for path in KERNELS.glob("*.cu") for name in declarations(path.name)}
     assert kernels <= set(machine.launches)
+
+
+@pytest.mark.parametrize("order", [1, 3])
+@pytest.mark.parametrize("shape", [(9, 11, 37), (1, 2, 3)])
+def test_resampling_agrees_with_scipy(either_order, order, shape):
+    volume, wanted_shape = noise(0, *shape), (13, 9, 35)
+    matrix = np.array([[0.9, 0.3, 0.1, -3.2], [-0.3, 0.8, 0.2, 0.4], [0.1, -0.2, 1.3, -4.6]])
+    found = either_order.resample(either_order.asarray(volume), matrix, wanted_shape, order)
+    wanted = affine_transform(volume, matrix, 0, wanted_shape, order=order, mode="grid-constant")
+    assert_allclose(found.get(), wanted, atol=1e-5)

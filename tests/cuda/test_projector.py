@@ -1,5 +1,7 @@
 """What we hand to ASTRA, against the real ASTRA; and the pair, over a model of its kernels."""
 
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,13 +11,14 @@ from scipy.ndimage import center_of_mass
 
 from mpf_gpu import ConeBeam, DeviceError, Grid, Pose, Scan
 from mpf_gpu.core.cone_beam import view_vectors
+from mpf_gpu.core.errors import GpuMemoryError
 from mpf_gpu.fusion.data_term import measured_term
 from mpf_gpu.fusion.prox import Prox
 from mpf_gpu.fusion.scan_grid import ScanGrid
 from mpf_gpu.operators.fdk.back_projection import filtered_back_projection
 from tests.cuda.cases import GRID, assert_same_picture, beam, blob, distance, noise
 
-RATIOS = [0.5, 0.7, 1.0, 1.4, 2.0]
+RATIOS = [0.5, 0.7, 1.0, 1.29, 1.4, 2.0]
 
 
 def real_astra():
@@ -167,13 +170,32 @@ def test_a_failure_in_astra_is_an_error(machine, gpu):
         pair.forward(volume)
 
 
+def test_a_failure_with_memory_to_spare_is_not_blamed_on_memory(gpu):
+    astra = sys.modules["astra"]
+
+    def fail(*arguments):
+        raise astra.log.AstraError("Failed to perform FP")
+
+    astra.experimental.do_composite_FP = fail
+    with pytest.raises(DeviceError, match="memory to spare") as caught:
+        gpu.projector(beam(), GRID).forward(gpu.asarray(np.ones(GRID.shape)))
+    assert not isinstance(caught.value, GpuMemoryError)
+
+
+def test_one_projector_of_astras_serves_every_geometry(machine, gpu):
+    for views in (1, 2):
+        pair = gpu.projector(beam(views=views), GRID)
+        pair.back(pair.forward(gpu.asarray(np.ones(GRID.shape))))
+    assert machine.projectors_made == 1
+
+
 def test_a_grid_too_long_for_a_texture_is_refused(gpu):
     with pytest.raises(DeviceError, match="at most 16384"):
         gpu.projector(beam(), Grid((20000, 1, 1), 1e-4))
 
 
 def test_filters_work_in_pieces(gpu, cpu, monkeypatch):
-    monkeypatch.setattr("mpf_gpu.backends.cuda.backend._PIECE_ELEMENTS", 300)
+    monkeypatch.setattr("mpf_gpu.backends.cuda.transfers._CHUNK_ELEMENTS", 300)
     values, gains = noise(0, 5, 7, 9), np.hypot(np.fft.fftfreq(8)[:, None], np.fft.rfftfreq(18))
     found, wanted = (b.to_host(b.filter_rows(b.asarray(values), gains[1])) for b in (gpu, cpu))
     assert_allclose(found, wanted, atol=1e-5)

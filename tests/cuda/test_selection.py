@@ -111,7 +111,7 @@ def test_the_real_errors_for_a_full_card_are_known_from_others(gpu):
 
 
 def test_a_large_array_of_any_layout_goes_up_in_pieces(machine, gpu, monkeypatch):
-    monkeypatch.setattr("mpf_gpu.backends.cuda.backend._PIECE_ELEMENTS", 100)
+    monkeypatch.setattr("mpf_gpu.backends.cuda.transfers._CHUNK_ELEMENTS", 100)
     values = np.arange(7 * 5 * 9, dtype=">u2").reshape(9, 5, 7).T[::-1]
     found = gpu.asarray(values)
     assert max(machine.uploads) <= 100

@@ -4,17 +4,24 @@ import os
 import signal
 import threading
 import time
+import warnings
+from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
 
 import mpf_gpu as mpf
-from mpf_gpu.runtime import cluster, worker
+from mpf_gpu.backends.cpu import CpuBackend, memory
+from mpf_gpu.runtime import actors, clients, cluster
+from mpf_gpu.runtime.packing import unpack
+from mpf_gpu.runtime.worker import Needs, Site
 
 distributed = pytest.importorskip("distributed")
 
 # The voxels are fine enough for the denoiser to have two slabs.
-RUN = {"grid": mpf.Grid((32, 56, 60), 0.85), "iterations": 5, "device": "cpu"}
+RUN = {"method": "ray-mpf", "grid": mpf.Grid((32, 56, 60), 0.85), "iterations": 5, "device": "cpu"}
 LOOPBACK = {
     "host": "127.0.0.1",
     "dashboard_address": None,
@@ -44,34 +51,141 @@ def local(scans):
     return mpf.reconstruct(scans, **RUN)
 
 
-def test_each_scan_stays_on_its_worker_and_the_volume_is_the_local_one(
-    client, scans, local, monkeypatch
-):
-    sent, submit = [], cluster._Session.submit
+@pytest.fixture
+def sent(monkeypatch):
+    """The worker, the actor's method and the arguments of each call that the executor makes."""
+    calls, start = [], cluster.DaskExecutor._start
 
-    def noting(session, address, task, *arguments):
-        sent.append((task, address, arguments))
-        return submit(session, address, task, *arguments)
+    def noting(executor, addresses, method, rows):
+        calls.extend((address, method, row) for address, row in zip(addresses, rows, strict=True))
+        return start(executor, addresses, method, rows)
 
-    monkeypatch.setattr(cluster._Session, "submit", noting)
-    result = mpf.reconstruct(scans, **RUN, client=client)
-    np.testing.assert_array_equal(result.volume, local.volume)
-    assert result.warnings == local.warnings
-    homes = {given[0]: address for task, address, given in sent if task is worker.create}
-    assert len(set(homes.values())) == len(homes) == 2
-    calls = [(address, *given) for task, address, given in sent if task is worker.call]
-    assert sum(call[2] == "__call__" for call in calls) == 10
-    assert all(homes[name] == address for address, name, *_ in calls)
-    assert {address for task, address, _ in sent if task is worker.denoise} == set(homes.values())
+    monkeypatch.setattr(cluster.DaskExecutor, "_start", noting)
+    return calls
 
-    def agents_held():
-        return sum(map(len, worker._objects.values()))
 
+def actors_left(client):
     for _ in range(200):
-        if not any(client.run(agents_held).values()):
+        if not any(held := client.run(lambda dask_worker: len(dask_worker.state.actors)).values()):
             break
         time.sleep(0.05)
-    assert not any(client.run(agents_held).values())
+    return sum(held)
+
+
+def test_each_scan_stays_on_its_worker_and_the_volume_is_the_local_one(client, scans, local, sent):
+    relayed = client.cluster.scheduler.handlers
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(relayed, "proxy", lambda **_: pytest.fail("it went through the scheduler"))
+        result = mpf.reconstruct(scans, **RUN, client=client)
+    np.testing.assert_array_equal(result.volume, local.volume)
+    assert (result.warnings, result.notes) == (local.warnings, local.notes)
+    homes = [address for address, method, _ in sent if method == "create"]
+    assert len(set(homes[:2])) == len(set(homes[2:])) == 2
+    assert client.direct_to_workers is None
+    assert not actors_left(client)
+
+
+@pytest.mark.filterwarnings("ignore::mpf_gpu.DataWarning")
+def test_one_scan_is_shared_out_evenly_among_three_workers(scans, sent):
+    run = RUN | {"method": "ray-mpf", "iterations": 2}
+    with clients.local_workers(3) as client:
+        assert all(address.startswith("tcp://127.0.0.1:") for address in client.nthreads())
+        processes = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
+        spread = mpf.reconstruct(scans[:1], **run, client=client)
+    assert not any(process.is_running() for process in processes)
+    alone = mpf.reconstruct(scans[:1], **run)
+    assert np.linalg.norm(spread.volume - alone.volume) < 1e-4 * np.linalg.norm(alone.volume)
+    made = [(at, unpack(CpuBackend(), row[1])) for at, method, row in sent if method == "create"]
+    views = {at: task[1].projections_shape[0] for at, task in made if len(task) > 1}
+    assert len(views) == 3
+    assert min(views.values()) > 0.3 * len(scans[0].projections)
+
+
+class Scaler:
+    def __init__(self, backend, factor):
+        self.factor = factor
+
+    def scale(self, shared, offset):
+        return [None if v is None else self.factor * v + offset for v in shared], self.factor
+
+
+def test_reduce_sums_volumes_and_sends_each_only_once(client, sent):
+    volumes = [np.arange(105, dtype="f4").reshape(3, 5, 7), None, np.ones((1, 1, 1), "f4")]
+    needs = Needs(arrays=0, step=0, least=0, memory=None, scratch=None)
+    with closing(cluster.DaskExecutor(CpuBackend(), client, "cpu", needs)) as executor:
+        objects = [executor.create(Scaler, factor) for factor in (1, 2, 4)]
+        sums, others = executor.reduce(objects, "scale", volumes, [(10,), (20,), (30,)])
+    assert (others, sums[1]) == ([1, 2, 4], None)
+    for k in (0, 2):
+        np.testing.assert_array_equal(sums[k], 7 * volumes[k] + 60)
+    parts = [part for _, method, row in sent if method == "put_parts" for part in row[0].arrays]
+    assert sum(part.size for part in parts if part is not None) == 106
+
+
+def pause(client, address, paused):
+    def set_threshold(dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = 1e-9 if paused else 0.8
+
+    client.run(set_threshold, workers=[address])
+    while (client.scheduler_info()["workers"][address]["status"] == "paused") != paused:
+        time.sleep(0.05)
+
+
+@pytest.mark.parametrize("when", ["for a moment", "throughout", "in the solve"])
+def test_a_paused_worker_is_waited_for_or_left_out(client, scans, sent, monkeypatch, when):
+    sleeper, run = min(client.nthreads()), RUN | {"iterations": 1}
+    monkeypatch.setattr(actors, "PAUSE_S", 0.2 if when == "throughout" else 60)
+    waking = threading.Timer(1 if when == "for a moment" else 600, pause, (client, sleeper, False))
+
+    def progress(stage, done, total):
+        if when == "in the solve" and stage == "Calibrating":
+            pause(client, sleeper, True)
+
+    pause(client, sleeper, when != "in the solve")
+    waking.start()
+    try:
+        with warnings.catch_warnings(action="ignore", category=mpf.DataWarning):
+            result = mpf.reconstruct(scans, **run, client=client, progress=progress)
+    finally:
+        waking.cancel()
+        pause(client, sleeper, False)
+    left_out = when == "throughout"
+    assert any(f"{sleeper} is paused" in text for text in result.warnings) == left_out
+    assert (sleeper in {address for address, _, _ in sent}) != left_out
+
+
+class Hoarder:
+    def __init__(self, backend):
+        self.arrays = [np.ones(10**7, "f4") for _ in range(12)]
+
+    def measure(self):
+        return memory.resident_bytes(), memory.spilled_bytes()
+
+
+def test_a_worker_keeps_to_the_memory_or_is_refused(client):
+    budget = max(client.run(memory.resident_bytes).values()) + 300 * 10**6
+    needs = Needs(arrays=480e6, step=0, least=200e6, memory=budget, scratch=None)
+    with closing(cluster.DaskExecutor(CpuBackend(), client, "cpu", needs)) as executor:
+        held, spilled = executor.create(Hoarder).measure()
+    assert held < budget
+    assert spilled > 10**8
+    with pytest.raises(mpf.InputError, match=r"worker at .* even if it spills"):
+        cluster.DaskExecutor(CpuBackend(), client, "cpu", replace(needs, least=2 * budget))
+
+
+def test_workers_that_see_the_same_gpus_take_one_each():
+    def chosen(device, *visible):
+        sites = [Site("node", k, list(gpus)) for k, gpus in enumerate(visible)]
+        found, _ = actors.assign(sites, device, Site("node", -1, ["a"]), "a")
+        return [(one.device, one.gpu_users, one.takes_turns) for one in found]
+
+    assert chosen("cuda", "ab", "ab") == [("cuda:0", 1, True), ("cuda:1", 1, False)]
+    assert chosen("auto", "bc", "b", "") == [
+        ("cuda:1", 1, False),
+        ("cuda:0", 1, False),
+        ("auto", 1, False),
+    ]
+    assert chosen("cuda:1", "ab", "ab") == [("cuda:1", 2, True)] * 2
 
 
 def test_a_worker_killed_between_calls_costs_one_iteration_and_no_bits(
@@ -94,16 +208,15 @@ def test_a_worker_killed_between_calls_costs_one_iteration_and_no_bits(
 def test_one_killed_in_a_call_costs_no_more_and_its_checkpoint_resumes_locally(
     client, scans, local, tmp_path, every_iteration, monkeypatch
 ):
-    steps, pids, submit = [], client.run(os.getpid), cluster._Session.submit
+    steps, pids, start = [], client.run(os.getpid), cluster.DaskExecutor._start
     lives = [1]
 
-    def killing(session, address, task, *arguments):
-        future = submit(session, address, task, *arguments)
-        is_step = task is worker.call and arguments[1] == "__call__"
-        if is_step and steps[-1] == 2 and address == min(pids) and lives:
+    def killing(executor, addresses, method, rows):
+        futures = start(executor, addresses, method, rows)
+        if method == "call" and steps[-1] == 2 and addresses == [min(pids)] and lives:
             lives.clear()
-            os.kill(pids[address], signal.SIGKILL)
-        return future
+            os.kill(pids[min(pids)], signal.SIGKILL)
+        return futures
 
     def progress(stage, done, total):
         if stage == "Fusing":
@@ -111,7 +224,7 @@ def test_one_killed_in_a_call_costs_no_more_and_its_checkpoint_resumes_locally(
             if done == 4:
                 raise KeyboardInterrupt
 
-    monkeypatch.setattr(cluster._Session, "submit", killing)
+    monkeypatch.setattr(cluster.DaskExecutor, "_start", killing)
     with pytest.warns(mpf.DataWarning, match="was lost"), pytest.raises(KeyboardInterrupt):
         mpf.reconstruct(scans, **RUN, client=client, checkpoints=tmp_path, progress=progress)
     assert steps[:3] + steps[-3:] == [0, 1, 2, 2, 3, 4]
@@ -128,7 +241,8 @@ def test_a_denoiser_that_cannot_travel_and_separate_solves_work(client, scans):
 
     run = {"method": "average", "iterations": 2, "denoiser": denoiser, "device": "cpu"}
     spread = mpf.reconstruct(scans, **run, client=client)
-    np.testing.assert_array_equal(spread.volume, mpf.reconstruct(scans, **run).volume)
+    alone = mpf.reconstruct(scans, **run).volume
+    np.testing.assert_allclose(spread.volume, alone, atol=1e-4 * alone.max())
 
 
 def test_what_the_workers_cannot_do_is_told_before_the_work(client, scans, monkeypatch):
@@ -145,10 +259,10 @@ def test_what_the_workers_cannot_do_is_told_before_the_work(client, scans, monke
 
 
 def test_a_scheduler_with_no_worker_is_given_up(scans, monkeypatch):
-    monkeypatch.setattr(cluster, "PATIENCE_S", 0.1)
+    monkeypatch.setattr(actors, "PATIENCE_S", 0.1)
     with (
         distributed.LocalCluster(n_workers=0, **LOOPBACK) as servers,
-        cluster.connected(servers.scheduler_address) as client,
+        clients.connected(servers.scheduler_address) as client,
         pytest.raises(mpf.DeviceError, match="no worker"),
     ):
         mpf.reconstruct(scans, client=client)

@@ -1,7 +1,7 @@
 """The backend protocol on the host. `protocol.py` says what each method does."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,12 @@ class CpuBackend:
 
     def free_bytes(self) -> int | None:
         return None
+
+    def step(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def release_idle_memory(self) -> None:
+        pass
 
     def projector(
         self, geometry: Geometry, grid: Grid, support: Array | None = None

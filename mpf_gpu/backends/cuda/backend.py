@@ -1,7 +1,7 @@
-"""One NVIDIA card as a `Backend`."""
+"""One NVIDIA card as a backend."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from typing import Any
 
 import cupy
@@ -11,15 +11,19 @@ import numpy as np
 
 from mpf_gpu.backends.cuda import memory, pixel_weights, solver
 from mpf_gpu.backends.cuda.projector import AstraPair
-from mpf_gpu.core import Array, Floats, Geometry, Grid
+from mpf_gpu.backends.cuda.resample import resample
+from mpf_gpu.backends.cuda.transfers import CudaTransfers, chunks, upload
+from mpf_gpu.backends.protocol import ProjectorPair, Transfers
+from mpf_gpu.core import Array, Floats, Grid
 from mpf_gpu.core.arrays import is_on_gpu
+from mpf_gpu.core.geometry import Geometry
 
-# Bounds an upload's staging copy, and the work area that each cached FFT plan keeps.
-_PIECE_ELEMENTS = 1 << 24
+# Allocations are rounded up, and the driver needs some memory of its own.
+_USABLE_SHARE = 0.9
 
 
 class CudaBackend:
-    """See `Backend` for what each method does. `probe.usable_gpu` vouches for the card."""
+    """See `Backend` and `Gpu` for each method. `probe.usable_gpu` vouches for the card."""
 
     distortion = staticmethod(pixel_weights.distortion)
     softmax_weights = staticmethod(pixel_weights.softmax_weights)
@@ -27,37 +31,30 @@ class CudaBackend:
     cg_direction = staticmethod(solver.cg_direction)
     cg_step = staticmethod(solver.cg_step)
 
-    def __init__(self, gpu: int) -> None:
-        self.gpu, self.name = gpu, f"cuda:{gpu}"
+    def __init__(self, index: int) -> None:
+        self.index, self.name = index, f"cuda:{index}"
         self.xp: Any = cupy
         self.ndimage: Any = cupyx.scipy.ndimage
         self.fft: Any = cupyx.scipy.fft
 
     def __reduce__(self) -> tuple[type["CudaBackend"], tuple[int]]:
-        return CudaBackend, (self.gpu,)
+        return CudaBackend, (self.index,)
 
     @contextmanager
     def active(self) -> Iterator[None]:
         try:
-            with cupy.cuda.Device(self.gpu):
+            with cupy.cuda.Device(self.index):
                 yield
         except Exception as error:
             if memory.is_lack_of_memory(error):
-                raise memory.out_of_memory(self.gpu, "The work stopped because") from error
+                raise memory.out_of_memory(self.index, "The work stopped because") from error
             raise
 
     def asarray(self, array: Array) -> Array:
         with self.active():
             if is_on_gpu(array):
                 return cupy.asarray(array, np.float32, order="C")
-            array = np.asarray(array)
-            if array.size <= _PIECE_ELEMENTS:
-                return cupy.asarray(np.asarray(array, np.float32, order="C"))
-            # In one piece, CuPy would keep a copy of the whole scan in the host's pinned memory.
-            result = cupy.empty(array.shape, np.float32)
-            for piece in _pieces(len(array), array[0].size):
-                result[piece].set(np.ascontiguousarray(array[piece], np.float32))
-            return result
+            return upload(np.asarray(array), np.float32)
 
     def to_host(self, array: Any) -> Any:
         return array.get() if is_on_gpu(array) else np.asarray(array)
@@ -66,35 +63,53 @@ class CudaBackend:
         with self.active():
             return memory.free_bytes()
 
-    def projector(self, geometry: Geometry, grid: Grid, support: Array | None = None) -> AstraPair:
+    def step(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def release_idle_memory(self) -> None:
+        with self.active():
+            memory.release_idle_blocks()
+
+    def holds(self, array: Array) -> bool:
+        return memory.is_in_gpu_memory(array)
+
+    def room(self, wanted_bytes: float) -> int:
+        return int(_USABLE_SHARE * memory.room_for_arrays(wanted_bytes / _USABLE_SHARE))
+
+    @contextmanager
+    def transfers(self) -> Iterator[Transfers]:
+        allocate = cupy.get_default_memory_pool().malloc
+        with cupy.cuda.using_allocator(allocate), closing(CudaTransfers()) as transfers:
+            yield transfers
+
+    def projector(
+        self, geometry: Geometry, grid: Grid, support: Array | None = None
+    ) -> ProjectorPair:
         return AstraPair(geometry, grid, support)
 
     def filter_rows(self, projections: Array, response: Floats) -> Array:
         size, gain = 2 * (len(response) - 1), self.asarray(response)
         views, rows, cols = projections.shape
         result = cupy.empty(projections.shape, np.float32)
-        for piece in _pieces(views, rows * size):
-            spectrum = self.fft.rfft(projections[piece], size)
+        for chunk in chunks(views, rows * size):
+            spectrum = self.fft.rfft(projections[chunk], size)
             spectrum *= gain
-            result[piece] = self.fft.irfft(spectrum, size, overwrite_x=True)[..., :cols]
+            result[chunk] = self.fft.irfft(spectrum, size, overwrite_x=True)[..., :cols]
         return result
 
     def filter_slices(self, volume: Array, response: Array, plane: tuple[int, int]) -> Array:
         depth, rows, cols = volume.shape
         result = cupy.empty(volume.shape, np.float32)
-        for piece in _pieces(depth, plane[0] * plane[1]):
-            spectrum = self.fft.rfft2(volume[piece], plane)
+        for chunk in chunks(depth, plane[0] * plane[1]):
+            spectrum = self.fft.rfft2(volume[chunk], plane)
             spectrum *= response
-            result[piece] = self.fft.irfft2(spectrum, plane, overwrite_x=True)[:, :rows, :cols]
+            result[chunk] = self.fft.irfft2(spectrum, plane, overwrite_x=True)[:, :rows, :cols]
         return result
 
     def resample(
         self, volume: Array, index_map: Floats, shape: tuple[int, int, int], order: int
     ) -> Array:
-        # With mode "constant", rounding in CuPy's float32 coordinates could drop a whole face.
-        return self.ndimage.affine_transform(
-            volume, self.asarray(index_map), output_shape=shape, order=order, mode="grid-constant"
-        )
+        return resample(volume, index_map, shape, order)
 
     def bm4d(
         self,
@@ -107,8 +122,3 @@ class CudaBackend:
         from mpf_gpu.backends.cuda.bm4d import bm4d
 
         return bm4d(volume, sigma, search, matches, keep_matches)
-
-
-def _pieces(count: int, each: int) -> Iterator[slice]:
-    step = max(_PIECE_ELEMENTS // each, 1)
-    return (slice(first, first + step) for first in range(0, count, step))

@@ -5,10 +5,12 @@ import numpy as np
 
 from mpf_gpu.backends.bm4d import GROUP, SIDE, STEP, both_stages, reference_blocks
 from mpf_gpu.backends.cuda.launch import blocks_for, launch, launch_tiles
+from mpf_gpu.backends.cuda.memory import free_bytes
 from mpf_gpu.core import Array
 
 # Enough to fill any card. The sums take 12 bytes a voxel.
 SLAB_VOXELS = 2**24
+_FREE_BYTES_A_VOXEL = 100
 _MOST_LAYERS = 1024
 # `kAcross` and `kDown` in bm4d_match.cu.
 _MATCH_BLOCK = (32, 8)
@@ -32,7 +34,8 @@ def _stage(
 ) -> None:
     nz, ny, nx = noisy.shape
     layers, rows, columns = map(reference_blocks, noisy.shape)
-    batch = min(blocks_for(SLAB_VOXELS, STEP * ny * nx), layers, _MOST_LAYERS)
+    voxels = max(min(SLAB_VOXELS, free_bytes() // _FREE_BYTES_A_VOXEL), 1)
+    batch = min(blocks_for(voxels, STEP * ny * nx), layers, _MOST_LAYERS)
     # A block's weight is noted at its corner, which may lie in a plane that is already finished.
     lead = SIDE - 1
     depth = lead + min((batch - 1) * STEP + SIDE + 2 * search, nz)

@@ -74,6 +74,19 @@ def gpu_name(index: int) -> str:
     return f"{gpu['name'].decode(errors='replace')}, {gpu['totalGlobalMem'] / 1e9:.0f} GB"
 
 
+def gpu_identities() -> list[str]:
+    """Return a name for each visible GPU that is the same in every process; `[]` with none."""
+    try:
+        count = gpu_count()
+    except DeviceError:
+        return []
+    import cupy
+
+    runtime = cupy.cuda.runtime
+    uuids = [runtime.getDeviceProperties(index)["uuid"][:16].hex() for index in range(count)]
+    return [f"{uuid} {runtime.deviceGetPCIBusId(index)}" for index, uuid in enumerate(uuids)]
+
+
 @functools.cache
 def _try_gpu(index: int) -> None:
     """CuPy loads its libraries at first use, so use each now and not an hour into a run."""

@@ -1,5 +1,6 @@
 """ASTRA's cone-beam projectors, on CuPy's arrays with no copy."""
 
+import functools
 import math
 import threading
 from collections.abc import Callable
@@ -14,7 +15,7 @@ import numpy as np
 
 from mpf_gpu.backends.cuda.launch import launch_tiles
 from mpf_gpu.backends.cuda.memory import make_room, out_of_memory
-from mpf_gpu.core import Array, DeviceError, Floats, Geometry, Grid
+from mpf_gpu.core import Array, ConeBeam, DeviceError, Floats, Geometry, Grid
 from mpf_gpu.core.geometry import pixel_at_axis_mm, view_vectors
 from mpf_gpu.core.vector_beam import unit
 
@@ -22,6 +23,8 @@ from mpf_gpu.core.vector_beam import unit
 _BATCH_RAYS = 1 << 26
 _BATCH_VIEWS = 1024
 _TEXTURE_EDGE = 16384
+# A texture is padded to whole tiles, and ASTRA allocates a few small things beside it.
+_TEXTURE_PADDING, _SPARE_BYTES = 1.1, 1 << 26
 # The whole panel pays for each further ray, however small the grid.
 _MOST_RAYS_ACROSS = 4
 # Its choice of card belongs to the process, and its geometry lies in unguarded constant memory.
@@ -56,7 +59,6 @@ class AstraPair:
         volume = cupy.ascontiguousarray(volume if self.support is None else volume * self.support)
         views, rows, cols = self.geometry.projections_shape
         sinogram = cupy.empty((rows, views, cols), np.float32)
-        make_room(volume.nbytes)
         self._run(_project, volume, sinogram, slice(None))
         return sinogram
 
@@ -79,7 +81,6 @@ class AstraPair:
                 *(sinogram, *sinogram.shape, views.start, slants, shadow),
                 *(batch, batch.shape[1]),
             )
-            make_room(batch.nbytes)
             self._run(astra.experimental.accumulate_BP, volume, batch, views)
             del batch
         if self.support is not None:
@@ -90,24 +91,44 @@ class AstraPair:
         self, call: Callable[[int, int, int], None], volume: Array, sinogram: Array, views: slice
     ) -> None:
         box, beam = volume_geometry(self.grid), projection_geometry(self.geometry, views)
-        # One ray to a pixel would pass between the voxels of a finer grid.
-        voxels = pixel_at_axis_mm(self.geometry) / self.grid.voxel_mm
-        rays = min(max(math.ceil(voxels - 0.2), 1), _MOST_RAYS_ACROSS)
-        gpu = volume.device.id  # type: ignore[attr-defined]
-        with _ASTRA_LOCK, cupy.cuda.Device(gpu), ExitStack() as cleanup:
+        index = volume.device.id  # type: ignore[attr-defined]
+        wanted = _TEXTURE_PADDING * (volume if call is _project else sinogram).nbytes + _SPARE_BYTES
+        with _ASTRA_LOCK, cupy.cuda.Device(index), ExitStack() as cleanup:
             # ASTRA runs on a stream of its own, and never asks where an array lies.
             cupy.cuda.get_current_stream().synchronize()
-            astra.set_gpu_index(gpu)
-            projector = astra.create_projector("cuda3d", beam, box, {"DetectorSuperSampling": rays})
-            cleanup.callback(astra.projector3d.delete, projector)
-            links = []
+            astra.set_gpu_index(index)
+            projector, links = _projector(rays_across(self.geometry, self.grid)), []
             for kind, layout, array in (("-vol", box, volume), ("-sino", beam, sinogram)):
                 links.append(astra.data3d.link(kind, layout, array))
                 cleanup.callback(astra.data3d.delete, links[-1])
+            make_room(wanted)
             try:
                 call(projector, *links)
             except astra.log.AstraError as error:
-                raise out_of_memory(gpu, f"ASTRA failed ({error}), most likely because") from error
+                # ASTRA's error does not tell its cause.
+                if make_room(wanted) < wanted:
+                    raise out_of_memory(index, f"ASTRA failed ({error}) because") from error
+                raise DeviceError(
+                    f"ASTRA failed on cuda:{index} ({error}), though there was memory to spare. "
+                    "See what it printed above, and run `mpf-gpu doctor`."
+                ) from error
+
+
+def rays_across(geometry: Geometry, grid: Grid) -> int:
+    """Return how many rays to trace across a pixel, which may span several voxels."""
+    # Rays that are more than 1.3 voxels apart weigh them so unevenly that the prox slows down.
+    voxels = pixel_at_axis_mm(geometry) / grid.voxel_mm
+    return min(max(math.ceil(voxels - 0.3), 1), _MOST_RAYS_ACROSS)
+
+
+@functools.cache
+def _projector(rays: int) -> int:
+    """Return a projector that is kept for good. The calls used here take only its options, and
+    read the geometry from the arrays' links.
+    """
+    box = astra.create_vol_geom(1, 1, 1)
+    beam = projection_geometry(ConeBeam(2, 4, 1, (1, 1), [0]))
+    return int(astra.create_projector("cuda3d", beam, box, {"DetectorSuperSampling": rays}))
 
 
 def _slants(geometry: Geometry) -> Floats:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import pytest
 
 from mpf_gpu.backends import cuda
-from mpf_gpu.backends.cuda import launch, probe
+from mpf_gpu.backends.cuda import launch, probe, projector
 from tests.cuda.standins.array import DeviceArray
 from tests.cuda.standins.astra_model import AstraModel
 from tests.cuda.standins.cupy_model import cupy_over
@@ -35,9 +35,8 @@ def installed(machine):
         finally:
             _forget_cards()
     assert not astra.links, "a link that is left keeps its array on the card for ever"
-    assert not astra.projectors
 
 
 def _forget_cards():
-    for cached in (launch.compiled, launch._function, probe._try_gpu):
+    for cached in (launch.compiled, launch._function, probe._try_gpu, projector._projector):
         cached.cache_clear()

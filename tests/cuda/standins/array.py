@@ -12,6 +12,7 @@ from tests.cuda.standins.signatures import signature_of
 _VIEWS = {"T", "real", "imag", "reshape", "squeeze", "swapaxes", "transpose", "view"}
 _FACTS = {"dtype", "flags", "itemsize", "nbytes", "ndim", "shape", "size", "strides"}
 _READS = {"item", "tolist", "tobytes"}
+_IDLE = (np.empty, np.empty_like, np.asarray, np.ascontiguousarray)
 
 
 class DeviceArray:
@@ -44,16 +45,20 @@ class DeviceArray:
 
     def get(self, *, out=None):
         self.machine.downloads.append(self.size)
-        if out is None:
-            return self._values.copy()
-        _check_copy(out, self)
-        out[...] = self._values
-        return out
+        self.machine.bus["waited"] += self.nbytes
+        with self.machine.working():
+            if out is None:
+                return self._values.copy()
+            _check_copy(out, self)
+            out[...] = self._values
+            return out
 
     def set(self, arr):
         _check_copy(arr, self)
         self.machine.uploads.append(arr.size)
-        self._values[...] = arr
+        self.machine.bus["waited"] += self.nbytes
+        with self.machine.working():
+            self._values[...] = arr
 
     def __getattr__(self, name):
         if name in _FACTS:
@@ -69,11 +74,14 @@ class DeviceArray:
                 signature_of(real).bind(self, *args, **kwargs)
             if name in _READS:
                 return getattr(self.get(), name)(*args, **kwargs)
-            if name in _VIEWS:
-                return self._derived(model(*args, **kwargs))
             if name == "nonzero":
                 self.machine.downloads.append(1)
-            return compute(getattr(np.ndarray, name), (self, *args), kwargs)
+            if name in _VIEWS:
+                with self.machine.working():
+                    result = self._derived(model(*args, **kwargs))
+            else:
+                result = compute(getattr(np.ndarray, name), (self, *args), kwargs)
+            return self.machine.observe(real, (self, *args), kwargs, result)
 
         return method
 
@@ -83,18 +91,29 @@ class DeviceArray:
             return compute(lambda _: values, (self,))
         return DeviceArray(values, self._card)
 
-    def __getitem__(self, index):
-        index, advanced = _index(index)
+    def __getitem__(self, given):
+        index, advanced = _index(given)
         if advanced:
-            return compute(lambda values: values[index].copy(), (self,))
-        whole = index if any(part is ... for part in index) else (*index, ...)
-        return DeviceArray(self._values[whole], self._card)
+            values = unwrap(self)
+            result = compute(lambda: values[index].copy(), ())
+            if self.machine.is_pinned(self.data.ptr):
+                self.machine.bus["streamed"] += result.nbytes
+        else:
+            whole = index if any(part is ... for part in index) else (*index, ...)
+            result = DeviceArray(self._values[whole], self._card)
+        return self.machine.observe(operator.getitem, (self, given), None, result)
 
-    def __setitem__(self, index, value):
-        index, advanced = _index(index)
+    def __setitem__(self, given, value):
+        index, advanced = _index(given)
         if not (advanced or isinstance(value, DeviceArray) or np.size(value) == 1):
             raise ValueError("non-scalar numpy.ndarray cannot be used for fill")
-        unwrap(self)[index] = unwrap(value) if isinstance(value, DeviceArray) else value
+        with self.machine.working():
+            unwrap(self)[index] = source = (
+                unwrap(value) if isinstance(value, DeviceArray) else value
+            )
+            if not advanced:
+                self.machine.touch(np.asarray(self._values[index]), np.asarray(source))
+        self.machine.observe(operator.setitem, (self, given, value), None, None)
 
     def __len__(self):
         return len(self._values)
@@ -130,7 +149,9 @@ class DeviceArray:
 def upload(values):
     """A copy of a NumPy array on the current card."""
     DeviceArray.machine.uploads.append(values.size)
-    return wrap(values.copy("K"))
+    DeviceArray.machine.bus["waited"] += values.nbytes
+    with DeviceArray.machine.working():
+        return wrap(values.copy("K"))
 
 
 def wrap(result, given=()):
@@ -171,8 +192,15 @@ def compute(function, args, kwargs=None):
     given = []
     args = unwrap(tuple(args), given)
     kwargs = {name: unwrap(value, given) for name, value in (kwargs or {}).items()}
-    with np.errstate(all="ignore"):
-        return wrap(function(*args, **kwargs), given)
+    machine = DeviceArray.machine
+    with machine.working(), np.errstate(all="ignore"):
+        result = wrap(function(*args, **kwargs), given)
+    # What only checks or allocates moves no data.
+    if function not in _IDLE or (
+        given and result is not given[0] and function is not np.empty_like
+    ):
+        machine.touch(*(a._values for a in (*given, result) if isinstance(a, DeviceArray)))
+    return result
 
 
 def elementwise(function, args, kwargs=None):
@@ -205,6 +233,10 @@ def _check_copy(host, device):
         raise ValueError("A copy needs the same type and shape, and a contiguous device array")
 
 
+def _operator(function, *operands):
+    return DeviceArray.machine.observe(function, operands, None, elementwise(function, operands))
+
+
 def _define(name, method):
     assert hasattr(cupy.ndarray, f"__{name}__"), name
     setattr(DeviceArray, f"__{name}__", method)
@@ -212,10 +244,10 @@ def _define(name, method):
 
 for _name in "add sub mul truediv floordiv mod pow and or xor lshift rshift".split():  # noqa: SIM905
     _plain, _in_place = getattr(operator, f"__{_name}__"), getattr(operator, f"__i{_name}__")
-    _define(_name, lambda a, b, f=_plain: elementwise(f, (a, b)))
-    _define(f"r{_name}", lambda a, b, f=_plain: elementwise(f, (b, a)))
-    _define(f"i{_name}", lambda a, b, f=_in_place: elementwise(f, (a, b)))
+    _define(_name, lambda a, b, f=_plain: _operator(f, a, b))
+    _define(f"r{_name}", lambda a, b, f=_plain: _operator(f, b, a))
+    _define(f"i{_name}", lambda a, b, f=_in_place: _operator(f, a, b))
 for _name in ("lt", "le", "eq", "ne", "gt", "ge", "neg", "pos", "abs", "invert"):
-    _define(_name, lambda *operands, f=getattr(operator, _name): elementwise(f, operands))  # noqa: B008
+    _define(_name, lambda *operands, f=getattr(operator, _name): _operator(f, *operands))  # noqa: B008
 for _kind in (bool, int, float, complex):
     _define(_kind.__name__, lambda a, kind=_kind: kind(a.get()))

@@ -33,6 +33,7 @@ class AstraModel:
         )
 
     def create_projector(self, *args):
+        self.machine.projectors_made += 1
         projector = astra.create_projector(*args)
         assert set(args[3]) == {"DetectorSuperSampling"}
         self.projectors[projector] = args[3]["DetectorSuperSampling"]
@@ -44,6 +45,7 @@ class AstraModel:
 
     def _link(self, kind, geometry, array):
         assert isinstance(array, DeviceArray), "ASTRA would copy a host array to the card and back"
+        assert not self.machine.is_pinned(array.data.ptr), "ASTRA gets only the GPU's own memory"
         link = astra.data3d.link(kind, geometry, array)
         self.links[link] = array
         return link
@@ -67,6 +69,7 @@ class AstraModel:
             or max(self.links[textured].shape) > 16384
         ):
             raise astra.log.AstraError(f"Failed to perform {name}")
+        self.machine.peak = max(self.machine.peak, self.machine.used + self.links[textured].nbytes)
         # The geometry is read back from the real ASTRA, so the model sees what it understood.
         window = astra.data3d.get_geometry(volume)["options"]
         vectors = np.array(astra.data3d.get_geometry(sinogram)["Vectors"], np.float64, order="C")
@@ -78,4 +81,5 @@ class AstraModel:
         self.machine.launches[f"astra {name}"] += 1
         grid = (volume._values, *np.int32(volume.shape), np.append(low, widths[0]))
         beam = (sinogram._values, *np.int32(sinogram.shape), vectors)
-        host_kernels(_SOURCE, self.machine.cache)[name]((1,), (1,), (*grid, *beam, *more))
+        with self.machine.working():
+            host_kernels(_SOURCE, self.machine.cache)[name]((1,), (1,), (*grid, *beam, *more))

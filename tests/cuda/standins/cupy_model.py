@@ -1,5 +1,7 @@
 """`cupy` and `cupyx`: the installed ones' names and signatures, over NumPy, SciPy and g++."""
 
+import re
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import cupy
@@ -12,6 +14,7 @@ import scipy.ndimage
 from tests.cuda.standins.array import DeviceArray, compute, elementwise, unwrap, upload, wrap
 from tests.cuda.standins.host import host_kernels
 from tests.cuda.standins.signatures import like, signature_of
+from tests.cuda.standins.streams import Stream
 
 # These call cuBLAS, cuSOLVER or cuRAND, which the extra does not install.
 _NEED_LIBRARIES = {
@@ -47,7 +50,7 @@ class Library:
             raise ImportError(f"cupy.{name} needs a library that the cuda extra does not install")
         real = getattr(self._real, name)
         if isinstance(real, cupy.ufunc):
-            found = _Ufunc(getattr(self._model, name))
+            found = _Ufunc(real, getattr(self._model, name))
         elif name.startswith("__") or isinstance(real, type) or not callable(real):
             found = real
         else:
@@ -57,13 +60,16 @@ class Library:
 
 
 class _Ufunc:
-    def __init__(self, model):
-        self.model = model
+    def __init__(self, real, model):
+        self.real, self.model = real, model
 
     def __call__(self, *args, **kwargs):
         if unknown := set(kwargs) - {"out", "dtype", "casting"}:
             raise TypeError(f"Wrong arguments {unknown}")
-        return elementwise(self.model, args, kwargs)
+        if stream := DeviceArray.machine.current.stream:
+            return stream.enqueue(lambda: elementwise(self.model, args, {"out": kwargs["out"]}))
+        result = elementwise(self.model, args, kwargs)
+        return DeviceArray.machine.observe(self.real, args, kwargs, result)
 
     def __getattr__(self, method):
         supported = {"reduce": "add multiply", "accumulate": "add multiply", "reduceat": "add"}
@@ -74,6 +80,12 @@ class _Ufunc:
 
 def _function(name, real, model):
     def call(*args, **kwargs):
+        if stream := DeviceArray.machine.current.stream:
+            assert name == "copyto"
+            return stream.enqueue(lambda: run(*args, **kwargs))
+        return DeviceArray.machine.observe(real, args, kwargs, run(*args, **kwargs))
+
+    def run(*args, **kwargs):
         bound = signature_of(real).bind(*args, **kwargs)
         first = next(iter(bound.arguments.values()), None)
         arrays = first if isinstance(first, tuple | list) else [first]
@@ -91,9 +103,11 @@ def _function(name, real, model):
         args = bound.args[: len(args)]
         result = compute(model, args, {key: values.get(key, kwargs[key]) for key in kwargs})
         if name in ("empty", "empty_like"):
-            result._values[...] = np.nan if result.dtype.kind in "fc" else 113
+            with DeviceArray.machine.working():
+                result._values[...] = np.nan if result.dtype.kind in "fc" else 113
         if values.get("overwrite_x") and not np.may_share_memory(result._values, first._values):
-            first._values[...] = np.nan
+            with DeviceArray.machine.working():
+                first._values[...] = np.nan
         return wrap(np.asarray(result)) if name in _GIVE_ARRAYS and np.isscalar(result) else result
 
     return call
@@ -107,7 +121,8 @@ def _asarray(a, dtype=None, order=None):
         return upload(np.asarray(a, dtype, order))
     if a._card != a.machine.current.gpu:
         return wrap(np.array(a._values, dtype, order=order))
-    return compute(np.asarray, (a, dtype, order))
+    result = compute(np.asarray, (a, dtype, order))
+    return a.machine.observe(cupy.asarray, (a, dtype, order), None, result)
 
 
 def _runtime(machine):
@@ -116,11 +131,15 @@ def _runtime(machine):
     models = {
         "getDeviceCount": lambda: machine.gpus,
         "getDevice": lambda: machine.current.gpu,
-        "getDeviceProperties": lambda gpu: properties,
+        "getDeviceProperties": lambda gpu: properties | {"uuid": bytes([gpu + 1] * 16)},
+        "deviceGetPCIBusId": lambda gpu: f"0000:0{gpu}:00.0",
+        "pointerGetAttributes": lambda ptr: SimpleNamespace(
+            type=real.memoryTypeHost if machine.is_pinned(ptr) else real.memoryTypeDevice
+        ),
         "driverGetVersion": lambda: 12040,
         "memGetInfo": lambda: (machine.free, machine.capacity),
     }
-    return SimpleNamespace(**{name: like(getattr(real, name))(f) for name, f in models.items()})
+    return Library(real, None, **{name: like(getattr(real, name))(f) for name, f in models.items()})
 
 
 def _device_type(machine):
@@ -154,7 +173,14 @@ def _raw_module(machine):
                 assert machine.current.gpu == gpu, f"{name} was loaded for card {gpu}"
                 assert all(type(sizes) is tuple for sizes in (grid, block, args))
                 machine.launches[name] += 1
-                kernels[name](grid, block, unwrap(args), shared_mem, machine.reverse)
+                assert machine.current.stream is None
+                with machine.working():
+                    kernels[name](grid, block, unwrap(args), shared_mem, machine.reverse)
+                parameters = re.search(rf"\b{name}\(([^)]*)\)\s*{{", code)[1].split(",")
+                for text, array in zip(parameters, args, strict=True):
+                    if isinstance(array, DeviceArray) and machine.is_pinned(array.data.ptr):
+                        machine.pinned_launches.add(name)
+                        machine.touch(*[array._values] * (1 if "const" in text else 2))
 
             return run
 
@@ -170,23 +196,58 @@ def _methods(real, **models):
     return SimpleNamespace(**models)
 
 
+def _allocators(machine):
+    """`real_cupy.py` runs the same calls on the real classes."""
+
+    @contextmanager
+    def using_allocator(allocator):
+        before, machine.current.allocator = machine.current.allocator, allocator
+        try:
+            yield
+        finally:
+            machine.current.allocator = before
+
+    class MemoryPool:
+        def __init__(self, allocator):
+            self._allocator, self._limit = allocator, 0
+
+        def set_limit(self, *, size):
+            self._limit = size
+
+        def malloc(self, size):
+            if 0 < self._limit < machine.pinned + size:
+                raise cupy.cuda.memory.OutOfMemoryError(size, machine.pinned, self._limit)
+            return self._allocator(size)
+
+    return {
+        "using_allocator": using_allocator,
+        "MemoryPool": MemoryPool,
+        "PinnedMemory": lambda size, flags: machine.pin(size),
+        "UnownedMemory": lambda ptr, size, owner, device_id: owner,
+        "MemoryPointer": lambda memory, offset: memory,
+    }
+
+
 def cupy_over(machine):
     """The stand-ins for `cupy` and `cupyx`."""
     pool = _methods(
         cupy.cuda.MemoryPool,
+        malloc=lambda size: machine.malloc(size),
         free_bytes=lambda: machine.idle,
         used_bytes=lambda: machine.used,
         get_limit=lambda: 0,
         free_all_blocks=lambda: setattr(machine, "idle", 0),
     )
-    stream = _methods(cupy.cuda.Stream, synchronize=lambda: None)
+    stream = Stream(machine, default=True)
     plans = _methods(cupy.fft._cache.PlanCache, clear=lambda: None)
     cuda = Library(
         cupy.cuda,
         None,
         Device=_device_type(machine),
         runtime=_runtime(machine),
-        get_current_stream=lambda: stream,
+        get_current_stream=lambda: machine.current.stream or stream,
+        Stream=lambda *, non_blocking: Stream(machine),
+        **_allocators(machine),
     )
     config = Library(cupy.fft.config, None, get_plan_cache=lambda: plans)
     xp = Library(
