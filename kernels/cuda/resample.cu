@@ -47,48 +47,48 @@ extern "C" __global__ void __launch_bounds__(kTileThreads)
   out[p.flat] = value;
 }
 
-struct CubicTaps {
-  int index[4];
-  float weight[4];
+struct Tap {
+  int index;
+  float weight;
 };
 
-// False if `at` is too far outside [0, count). A tap outside reads the edge, with less weight.
-__device__ __forceinline__ bool cubic_taps(double at, int count, CubicTaps& taps) {
-  if (!(at > -kReach && at < count + kReach)) return false;
-  const double below = floor(at);
-  const float t = static_cast<float>(at - below), s = 1 - t;
-  const float weights[4] = {s * s * s / 6, 2 / 3.0f - t * t * (1 - t / 2),
-                            2 / 3.0f - s * s * (1 - s / 2), t * t * t / 6};
-#pragma unroll
-  for (int k = 0; k < 4; ++k) {
-    const int wanted = static_cast<int>(below) - 1 + k, index = min(max(wanted, 0), count - 1);
-    taps.index[k] = index;
-    taps.weight[k] = weights[k];
-    for (int steps = abs(wanted - index); steps > 0; --steps) taps.weight[k] *= kPole;
-  }
-  return true;
+// Tap k of the four around `at`. One that lies outside [0, count) reads the edge, with less weight.
+__device__ __forceinline__ Tap cubic_tap(double at, int k, int count) {
+  const int wanted = static_cast<int>(floor(at)) - 1 + k, index = min(max(wanted, 0), count - 1);
+  const float d = fabsf(static_cast<float>(at - wanted)), rest = 2 - d;
+  float weight = d < 1 ? 2 / 3.0f - d * d * (1 - d / 2) : rest * rest * rest * (1 / 6.0f);
+#pragma unroll 1
+  for (int steps = abs(wanted - index); steps > 0; --steps) weight *= kPole;
+  return {index, weight};
 }
 
-// Two blocks to a multiprocessor leave registers for all the taps.
+__device__ __forceinline__ bool within_reach(double at, int count) {
+  return at > -kReach && at < count + kReach;
+}
+
 extern "C" __global__ void __launch_bounds__(kTileThreads, 2)
     resample_cubic(const float* __restrict__ coefficients, int nz, int ny, int nx,
                    const double* __restrict__ map, float* __restrict__ out, int rows, int cols) {
   const Place p = place_in(rows, cols);
   if (!p.inside) return;
-  CubicTaps z, y, x;
+  const double z = mapped(map, p), y = mapped(map + 4, p), x = mapped(map + 8, p);
   float value = 0;
-  if (cubic_taps(mapped(map, p), nz, z) && cubic_taps(mapped(map + 4, p), ny, y) &&
-      cubic_taps(mapped(map + 8, p), nx, x)) {
+  if (within_reach(z, nz) && within_reach(y, ny) && within_reach(x, nx)) {
+    Tap down[4], across[4];
 #pragma unroll
+    for (int k = 0; k < 4; ++k) down[k] = cubic_tap(y, k, ny), across[k] = cubic_tap(x, k, nx);
+    // All 64 reads at once would spill registers.
+#pragma unroll 1
     for (int k = 0; k < 4; ++k) {
+      const Tap plane = cubic_tap(z, k, nz);
 #pragma unroll
       for (int j = 0; j < 4; ++j) {
         const float* row =
-            coefficients + (static_cast<long long>(z.index[k]) * ny + y.index[j]) * nx;
+            coefficients + (static_cast<long long>(plane.index) * ny + down[j].index) * nx;
         float along = 0;
 #pragma unroll
-        for (int i = 0; i < 4; ++i) along += x.weight[i] * row[x.index[i]];
-        value += z.weight[k] * y.weight[j] * along;
+        for (int i = 0; i < 4; ++i) along += across[i].weight * row[across[i].index];
+        value += plane.weight * down[j].weight * along;
       }
     }
   }
