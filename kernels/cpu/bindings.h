@@ -38,6 +38,7 @@ bool same_shape(const A& a, const B& b) {
 void bind_arena(nb::module_& module);
 void bind_bm4d(nb::module_& module);
 void bind_filter(nb::module_& module);
+void bind_physics(nb::module_& module);
 void bind_projector(nb::module_& module);
 void bind_resample(nb::module_& module);
 void bind_solver(nb::module_& module);

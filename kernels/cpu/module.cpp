@@ -25,6 +25,7 @@ NB_MODULE(_cpu, module) {
   bind_arena(module);
   bind_bm4d(module);
   bind_filter(module);
+  bind_physics(module);
   bind_projector(module);
   bind_resample(module);
   bind_solver(module);

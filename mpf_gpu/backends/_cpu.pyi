@@ -47,6 +47,32 @@ def cg_step(
     weights: Array,
     /,
 ) -> None: ...
+def ray_residuals(
+    low: Array,
+    high: Array,
+    target: Array,
+    root_weights: Array,
+    spectrum: Array,
+    taps: Array,
+    floor: float,
+    outlier: float,
+    residual: Array,
+    gain: Array,
+    /,
+) -> None: ...
+def ray_gradients(
+    filtered: Array, gain: Array, taps: Array, low: Array, high: Array, /
+) -> None: ...
+def shrink_variation(
+    noisy: Array,
+    steps: Array,
+    flux: Array,
+    strength: float,
+    knee: float,
+    sweeps: int,
+    out: Array,
+    /,
+) -> None: ...
 def new_arena(budget: int, mark: int, folder: bytes, /) -> object: ...
 def set_allocator(handler: object, /) -> object: ...
 def close_arena(arena: object, /) -> None: ...

@@ -146,6 +146,41 @@ class Backend(Protocol):
         `weights` times the new `residual`, ready to be projected back.
         """
 
+    def ray_residuals(
+        self,
+        low: Array,
+        high: Array,
+        target: Array,
+        root_weights: Array,
+        spectrum: Array,
+        taps: Array,
+        floor: float,
+        outlier: float,
+    ) -> tuple[Array, Array]:
+        """Return each ray's softened miss and gain. `physics.scanner` has the equations.
+
+        The first four are `[view, row, col]`. `spectrum` is w, f_low and f_high, `[3, energy]`.
+        P is correlated with `taps` `[view, 2, 7]`, down the columns and along the rows, its edges
+        repeated. With m = max(that, 0) + `floor`, e = `root_weights` log(m / `target`) and
+        s = (1 + (e / `outlier`)²)^-¼, the results are e s and `root_weights` s / m.
+        `low` and `high` are overwritten with the slopes of -P along each.
+        """
+
+    def ray_gradients(
+        self, filtered: Array, gain: Array, taps: Array, low: Array, high: Array
+    ) -> None:
+        """Multiply `low` and `high` by -`filtered` `gain`, convolved with `taps` within zeros."""
+
+    def shrink_variation(
+        self, noisy: Array, steps: Array, flux: Array, strength: float, knee: float, sweeps: int
+    ) -> Array:
+        """Approach the x ≥ 0 of least Σ (x - `noisy`)² / (2 `steps`) + `strength` Σ ρ(|∇x|).
+
+        ρ(g) is `knee` log(1 + g / `knee`), and ∇ takes forward differences. Voxels whose step is 0
+        are 0, and take no part. `flux` `[3, z, y, x]` is the dual variable, which starts as zeros
+        and is updated in place. Each of the `sweeps` reaches one voxel further.
+        """
+
     def bm4d(
         self,
         volume: Array,

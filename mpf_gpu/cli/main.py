@@ -31,8 +31,8 @@ Method = Annotated[
     str,
     typer.Option(
         metavar="NAME",
-        help="fdk, pnp, average, pixel-average, mpf, pixel-mpf or ray-mpf; auto takes the best one "
-        "for the data.",
+        help="fdk, pnp, average, pixel-average, mpf, pixel-mpf, ray-mpf or poly-mpf. auto takes "
+        "poly-mpf, or ray-mpf with a setting that only it has.",
     ),
 ]
 Device = Annotated[

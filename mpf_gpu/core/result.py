@@ -47,6 +47,8 @@ class Result:
             agreeing), `change` (of the estimate), both relative, and `seconds`.
         settings: Every setting, given or chosen, as plain values.
         details: What the method found out about each scan, as plain values by name.
+        residuals: From `poly-mpf`, the view that its model explains worst, in NumPy as
+            `[2, row, col]`: the line integrals, and their misses in standard deviations.
         seconds: The time to `estimate` (calibrate, register, find the grid) and to `solve`.
         warnings: What the user must act on, from the reading of the scans onwards.
         notes: The routine corrections and choices that were made.
@@ -65,6 +67,7 @@ class Result:
     history: History = field(repr=False)
     settings: dict[str, Any]
     details: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    residuals: list[Array | None] = field(default_factory=list, repr=False)
     seconds: dict[str, float] = field(default_factory=dict, repr=False)
     warnings: list[str]
     notes: list[str] = field(default_factory=list)

@@ -177,11 +177,13 @@ def _prior(backend: Backend, fusion: Fusion) -> _StatefulAgent:
     denoiser, sigma = fusion.loop.denoiser, fusion.loop.denoiser_sigma
     if denoiser == "bm4d":
         return Bm4dAgent(backend, sigma, fusion.support, SEARCH, _REFRESH, fusion.constraint)
-    denoise = partial(_denoise, backend, denoiser)
-    return DenoiserAgent(denoise, sigma, fusion.support, fusion.constraint)
+    return DenoiserAgent(
+        partial(denoise, backend, denoiser), sigma, fusion.support, fusion.constraint
+    )
 
 
-def _denoise(backend: Backend, denoiser: Denoiser, volume: Array, sigma: float) -> Array:
+def denoise(backend: Backend, denoiser: Denoiser, volume: Array, sigma: float) -> Array:
+    """Apply the `bm4d` package, or a caller's denoiser."""
     if isinstance(denoiser, str):
         return tampere_bm4d(backend, volume, sigma)
     device = backend.gpu if isinstance(backend, StreamedBackend) else backend

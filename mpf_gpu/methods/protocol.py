@@ -58,6 +58,7 @@ class Solution:
         pixel_weights: `[scan, z, y, x]` on `grid`. By default, equal among the scans with data.
         previews: Each scan's FDK on `previews.preview_grid`. By default the pipeline makes them.
         details: For each scan, plain values by name, for the record and the report.
+        residuals: For each scan, in NumPy, as `Result.residuals` has them.
     """
 
     volume: Array
@@ -68,6 +69,7 @@ class Solution:
     pixel_weights: Array | None = None
     previews: Sequence[Array] | None = None
     details: Sequence[dict[str, Any]] | None = None
+    residuals: Sequence[Array | None] | None = None
 
 
 class Method(Protocol):

@@ -7,6 +7,7 @@ from mpf_gpu.core.options import Settings, check_choice
 from mpf_gpu.methods.average import Average
 from mpf_gpu.methods.fdk import Fdk
 from mpf_gpu.methods.mpf import Mpf
+from mpf_gpu.methods.poly_mpf.method import PolyMpf
 from mpf_gpu.methods.protocol import Method
 from mpf_gpu.methods.ray_mpf.method import RayMpf
 
@@ -18,6 +19,7 @@ _ALL: tuple[Method, ...] = (
     Mpf("mpf"),
     Mpf("pixel-mpf", pixel_weighted=True),
     RayMpf(),
+    PolyMpf(),
 )
 METHODS = {method.name: method for method in _ALL}
 

@@ -46,7 +46,7 @@ def transform_mask(backend: Backend, mask: Array, pose: Pose, grid: Grid, out_gr
 
 
 def blur(
-    array: Array, passes: int = 1, axes: tuple[int, ...] = (0, 1, 2), middle: int = 1
+    array: Array, passes: int = 1, axes: tuple[int, ...] = (0, 1, 2), middle: float = 1
 ) -> Array:
     """Convolve with (1, `middle`, 1), normalised, along `axes`, `passes` times. Edges repeat."""
     for axis in axes * passes:

@@ -51,4 +51,6 @@ def transform_volume(
     backend: Backend, volume: Array, pose: Pose, grid: Grid, out_grid: Grid, order: int
 ) -> Array:
     """Do as `resample` does, for a volume on the device. The result is a new array."""
+    if grid == out_grid and pose == Pose():
+        return backend.asarray(volume).copy()
     return backend.resample(volume, index_map(pose, grid, out_grid), out_grid.shape, order)

@@ -43,14 +43,18 @@ def reconstruct(
     Args:
         scans: One scan for each pose. A pose, axis or roll that is `None` is found.
         grid: The result's, in the common frame. By default the finest, cropped to the part.
-        method: "fdk", "pnp", "average", "pixel-average", "mpf", "pixel-mpf", "ray-mpf", or "auto",
-            which is "ray-mpf" for a part with metal and "mpf" for one without.
+        method: "fdk", "pnp", "average", "pixel-average", "mpf", "pixel-mpf", "ray-mpf",
+            "poly-mpf" or "auto". That is "poly-mpf", unless a setting is given that only the
+            consensus methods have: then it is "ray-mpf", or "mpf" for a part with no metal.
         device: "auto", "cpu", "cuda", "cuda:N", or "cuda:all" for one worker on each GPU.
         iterations: Run exactly this many outer iterations, unless `tolerance` is given too.
-        tolerance: Stop once the history's `residual` and `change` are both under this.
-        inner_iterations: Conjugate-gradient steps in each call of a proximal map.
+        tolerance: Stop once the history's `residual` and `change` are both under this. For
+            "poly-mpf" only `change` counts.
+        inner_iterations: Conjugate-gradient steps in each call of a proximal map, or the gradient
+            steps in each of the last iterations of "poly-mpf".
         sigma: σ of the proximal maps. A larger one follows the data more closely.
         denoiser: "bm4d", "bm4d-tampere", or a function `(volume, sigma)` on the device's arrays.
+            By default "poly-mpf" uses total variation, which either of the last two replaces.
         denoiser_sigma: The denoiser's strength, in 1/mm.
         alpha: α, how sharply the pixel weights choose between poses.
         beta: β, the weight of the denoiser against that of all the scans.

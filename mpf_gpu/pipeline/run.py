@@ -138,6 +138,7 @@ def _fuse(
         history=solution.history,
         settings=solution.settings | found,
         details=list(solution.details or ({} for _ in scans)),
+        residuals=list(solution.residuals or (None for _ in scans)),
         seconds={"estimate": estimated - began, "solve": time.perf_counter() - estimated},
         warnings=[],
         previews=list(solution.previews or ()),

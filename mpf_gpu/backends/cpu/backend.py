@@ -155,6 +155,33 @@ class CpuBackend:
     ) -> None:
         _cpu.cg_step(x, direction, target, precision, residual, projected, weights)
 
+    def ray_residuals(
+        self,
+        low: Array,
+        high: Array,
+        target: Array,
+        root_weights: Array,
+        spectrum: Array,
+        taps: Array,
+        floor: float,
+        outlier: float,
+    ) -> tuple[Array, Array]:
+        found = np.empty(low.shape, np.float32), np.empty(low.shape, np.float32)
+        _cpu.ray_residuals(low, high, target, root_weights, spectrum, taps, floor, outlier, *found)
+        return found
+
+    def ray_gradients(
+        self, filtered: Array, gain: Array, taps: Array, low: Array, high: Array
+    ) -> None:
+        _cpu.ray_gradients(filtered, gain, taps, low, high)
+
+    def shrink_variation(
+        self, noisy: Array, steps: Array, flux: Array, strength: float, knee: float, sweeps: int
+    ) -> Array:
+        volume = np.empty(noisy.shape, np.float32)
+        _cpu.shrink_variation(noisy, steps, flux, strength, knee, sweeps, volume)
+        return volume
+
     def bm4d(
         self,
         volume: Array,

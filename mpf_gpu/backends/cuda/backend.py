@@ -9,7 +9,7 @@ import cupyx.scipy.fft
 import cupyx.scipy.ndimage
 import numpy as np
 
-from mpf_gpu.backends.cuda import memory, pixel_weights, solver
+from mpf_gpu.backends.cuda import memory, physics, pixel_weights, solver
 from mpf_gpu.backends.cuda.projector import AstraPair
 from mpf_gpu.backends.cuda.resample import resample
 from mpf_gpu.backends.cuda.transfers import CudaTransfers, chunks, upload
@@ -30,6 +30,9 @@ class CudaBackend:
     mann_update = staticmethod(solver.mann_update)
     cg_direction = staticmethod(solver.cg_direction)
     cg_step = staticmethod(solver.cg_step)
+    ray_residuals = staticmethod(physics.ray_residuals)
+    ray_gradients = staticmethod(physics.ray_gradients)
+    shrink_variation = staticmethod(physics.shrink_variation)
 
     def __init__(self, index: int) -> None:
         self.index, self.name = index, f"cuda:{index}"

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from mpf_gpu.core import Array
 from mpf_gpu.core.options import Settings
 from mpf_gpu.fusion.pixel_weights import WeightSettings, distortion_weights
+from mpf_gpu.methods.confidence import margin_voxels
 from mpf_gpu.methods.initial import Initial, average, weights_in_view
 from mpf_gpu.methods.protocol import Problem
-from mpf_gpu.methods.ray_mpf.confidence import margin_voxels
 from mpf_gpu.operators.filters import blur, dilate, erode
 from mpf_gpu.segmentation.metal import Metal, find_metal
 

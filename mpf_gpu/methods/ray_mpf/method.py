@@ -9,6 +9,7 @@ from mpf_gpu.core import Array, Geometry, note
 from mpf_gpu.core.options import Settings
 from mpf_gpu.fusion.data_term import DataTerm, hessian_diagonal
 from mpf_gpu.fusion.pixel_weights import WEIGHT_SETTINGS, WeightSettings
+from mpf_gpu.methods.confidence import confidence_of, warn_if_poor
 from mpf_gpu.methods.consensus import (
     LOOP_SETTINGS,
     SEARCH,
@@ -29,7 +30,6 @@ from mpf_gpu.methods.initial import (
 )
 from mpf_gpu.methods.mpf import fuse_measured
 from mpf_gpu.methods.protocol import Problem, Solution
-from mpf_gpu.methods.ray_mpf.confidence import confidence_of, warn_if_poor
 from mpf_gpu.methods.ray_mpf.first_estimate import first_estimate, metal_settings
 from mpf_gpu.methods.ray_mpf.materials import remove_ringing
 from mpf_gpu.methods.ray_mpf.start import Start, ray_models, streak_free_start
@@ -111,8 +111,8 @@ def _fuse_matrix(
     volume = constraint(volume.copy())
     volume *= gain
     weighted = any(scan.weights is not None for scan in problem.scans)
-    confidence = confidence_of(problem, metal) if weighted else start.confidence
-    warn_if_poor(problem, confidence, metal, volume > initial.matrix_mu / 2)
+    confidence = confidence_of(problem, metal.fraction) if weighted else start.confidence
+    warn_if_poor(problem, confidence, metal.fraction, volume > initial.matrix_mu / 2)
     volume += metal.fraction * (metal.measured - volume)
     solution = make_solution(problem, initial, settings, volume, history, weights)
     found = {"metal_levels": metal.attenuations[:20], "host_hardening": coefficients}

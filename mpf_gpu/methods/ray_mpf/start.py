@@ -7,9 +7,9 @@ import numpy as np
 
 from mpf_gpu.core import Array, Grid
 from mpf_gpu.core.grid import crop_grid
+from mpf_gpu.methods.confidence import cavities, confidence_of, margin_voxels
 from mpf_gpu.methods.initial import Initial, average
 from mpf_gpu.methods.protocol import Problem
-from mpf_gpu.methods.ray_mpf.confidence import cavities, confidence_of, margin_voxels
 from mpf_gpu.methods.ray_mpf.first_estimate import FirstEstimate
 from mpf_gpu.methods.ray_mpf.materials import inpaint, quantise
 from mpf_gpu.methods.ray_mpf.ray_model import RayModel
@@ -51,10 +51,12 @@ def streak_free_start(
     for left in reversed(range(_ROUNDS)):
         near, confidence = (
             dilate(metal.fraction > 0.5),
-            confidence_of(problem, metal, weighted=False),
+            confidence_of(problem, metal.fraction, weighted=False),
         )
         guess = _guess(problem, first.volume, matrix_mu, least, dilate(near))
-        _settle_cavities(problem, initial, guess, metal, cavities(problem, confidence, metal))
+        _settle_cavities(
+            problem, initial, guess, metal, cavities(problem, confidence, metal.fraction)
+        )
         image = _unexplained(problem, ray_models(problem, initial, guess, metal), first.weights)
         image += guess * problem.layout.support
         # Where the rays thin out, an FDK has bright smears of its own.

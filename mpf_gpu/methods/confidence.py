@@ -11,7 +11,6 @@ from mpf_gpu.core.grid import crop_grid
 from mpf_gpu.fusion.coverage import cell_voxels, coverage
 from mpf_gpu.methods.protocol import Problem
 from mpf_gpu.operators.filters import Box, bounding_box, dilate
-from mpf_gpu.segmentation.metal import Metal
 
 POOR = 0.5
 """Under this coverage, a pore may lose most of its contrast."""
@@ -24,21 +23,21 @@ def margin_voxels(problem: Problem) -> int:
     return (3 * cell_voxels(problem.layout.common) + 1) // 2
 
 
-def confidence_of(problem: Problem, metal: Metal | None, weighted: bool = True) -> Array:
-    """Return the coverage on the common grid, which is 0 in the metal."""
+def confidence_of(problem: Problem, metal: Array | None, weighted: bool = True) -> Array:
+    """Return the coverage on the common grid. `metal` is each voxel's share of metal."""
     backend, layout = problem.backend, problem.layout
     scans = [scan if weighted else replace(scan, weights=None) for scan in problem.scans]
-    if metal is None or (box := bounding_box(backend, metal.fraction > 0, 1)) is None:
+    if metal is None or (box := bounding_box(backend, metal > 0, 1)) is None:
         return coverage(backend, None, scans, layout.scan_grids)
-    part = metal.fraction[box].copy(), crop_grid(layout.common, box)
+    part = metal[box].copy(), crop_grid(layout.common, box)
     confidence = coverage(backend, part, scans, layout.scan_grids)
-    confidence *= backend.xp.maximum(1 - 2 * metal.fraction, 0)
+    confidence *= backend.xp.maximum(1 - 2 * metal, 0)
     return confidence
 
 
-def cavities(problem: Problem, confidence: Array, metal: Metal) -> list[tuple[Array, Box]]:
+def cavities(problem: Problem, confidence: Array, metal: Array) -> list[tuple[Array, Box]]:
     """Return the largest places that metal all but encloses, each as a mask in a box."""
-    backend, inserts, found = problem.backend, metal.fraction > 0.5, []
+    backend, inserts, found = problem.backend, metal > 0.5, []
     margin = margin_voxels(problem)
     hidden = (confidence < _ENCLOSED) & problem.layout.support & ~dilate(inserts, margin)
     for region in _largest(backend, hidden, 3, 8 * _FEWEST_VOXELS):
@@ -48,10 +47,10 @@ def cavities(problem: Problem, confidence: Array, metal: Metal) -> list[tuple[Ar
     return found
 
 
-def warn_if_poor(problem: Problem, confidence: Array, metal: Metal, solid: Array) -> None:
+def warn_if_poor(problem: Problem, confidence: Array, metal: Array, solid: Array) -> None:
     """Warn if some of `solid`, or a place that the metal encloses, is poorly covered."""
     backend, margin = problem.backend, margin_voxels(problem)
-    close = dilate(metal.fraction > 0, margin)
+    close = dilate(metal > 0, margin)
     part = (
         solid | problem.layout.support & (confidence < _ENCLOSED) & dilate(close, margin)
     ) & ~close

@@ -1,0 +1,141 @@
+"""One unknown volume under accelerated proximal gradient steps."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.backends.chunks import small_slices
+from mpf_gpu.core import Array
+from mpf_gpu.methods.poly_mpf.fields import Field, Region
+from mpf_gpu.methods.poly_mpf.tuning import Tuning
+from mpf_gpu.operators.filters import binomial_blur
+from mpf_gpu.operators.sampling import sample
+
+# No voxel steps further than this many times a typical one, however few rays see it.
+_LONGEST_STEP = 300
+# What is left of the steps after they have overshot.
+_BACKOFF = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """The sums, over the scans, that set a volume's step sizes.
+
+    Attributes:
+        peak: The misfit's curvature along the best-measured directions, which limits the step.
+        mean: Aᵀw, to which the variance of the gradient is proportional.
+    """
+
+    peak: Array
+    mean: Array
+
+    @classmethod
+    def of_scan(cls, backend: Backend, gain: float, first: Array, second: Array) -> "Curvature":
+        """Take a scan's Aᵀw and Aᵀw². Their ratio is near the highest w of a voxel's rays."""
+        least = 1e-3 * float(first.mean()) + 1e-30
+        return cls(gain * second / backend.xp.maximum(first, least), first)
+
+    def __add__(self, other: "Curvature") -> "Curvature":
+        return Curvature(self.peak + other.peak, self.mean + other.mean)
+
+
+class Channel:
+    """Minimises the misfit plus total variation, over volumes that are nowhere negative.
+
+    Attributes:
+        shrinkage: About what the prior takes off a flat region's contrast, in 1/mm.
+        denoise: What stands in for total variation, if anything.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        start: Field,
+        region: Region,
+        curvature: Curvature,
+        typical: Array,
+        strength: float,
+        tuning: Tuning,
+    ) -> None:
+        """`typical` marks the voxels whose noise sets the prior's weight."""
+        xp, self._backend, self._tuning, self.grid = backend.xp, backend, tuning, region.grid
+        peak, mean = _medians(backend, [curvature.peak, curvature.mean], typical, region.mask)
+        steepest = xp.maximum(curvature.peak, binomial_blur(curvature.peak))
+        self._steps = region.mask / xp.maximum(steepest, peak / _LONGEST_STEP)
+        self._steps *= tuning.step_size
+        self.weight = strength * (mean / region.grid.voxel_mm) ** 0.5
+        self.shrinkage = self.weight / peak
+        self._knee = tuning.knee * self.shrinkage
+        self.values, self._move = start.values, xp.zeros_like(start.values)
+        self._flux = xp.zeros((3, *region.grid.shape), np.float32)
+        self._energy = float("inf")
+        self._shared: Array | None = None
+        self.denoise: Callable[[Array], Array] | None = None
+
+    def share(self, voxels: Array) -> None:
+        """Make room for another channel in the boolean volume `voxels`, and lean on the prior."""
+        self._shared = self._backend.xp.flatnonzero(voxels)
+        # Where both channels move at once, their steps add up, so each may take only half.
+        self._steps.ravel()[self._shared] *= 0.5 * self._tuning.beside_metal
+
+    def look_ahead(self, momentum: float) -> Array:
+        """Return the point at which the next gradient is wanted."""
+        self._ahead = self._move * np.float32(momentum)
+        self._ahead += self.values
+        return self._ahead
+
+    def step(self, gradient: Array) -> float:
+        """Step from the last `look_ahead`, and return the sum of the squared changes.
+
+        `gradient` is overwritten.
+        """
+        backend, noisy = self._backend, gradient
+        noisy *= self._steps
+        if self._shared is not None:
+            noisy.ravel()[self._shared] /= self._tuning.beside_metal
+        backend.xp.subtract(self._ahead, noisy, out=noisy)
+        del self._ahead
+        if self.denoise is None:
+            sweeps = self._tuning.sweeps
+            new = backend.shrink_variation(
+                noisy, self._steps, self._flux, self.weight, self._knee, sweeps
+            )
+        else:
+            new = backend.xp.maximum(self.denoise(noisy), 0) * (self._steps > 0)
+        change, energy, along = self._record_move(new)
+        # A move that undoes the last one and is no smaller shows that the steps are too long.
+        if energy > self._energy and along < -0.5 * (energy * self._energy) ** 0.5:
+            self._steps *= _BACKOFF
+            self._move[...] = 0
+            energy = float("inf")
+        self.values, self._energy = new, energy
+        return change
+
+    def rescale(self, factor: float) -> None:
+        """Change the unit of the grey values."""
+        self.values *= factor
+        self._move *= factor
+
+    def _record_move(self, new: Array) -> list[float]:
+        """Store the move to `new`. Return its square, and two products in the steps' metric."""
+        xp, sums = self._backend.xp, self._backend.xp.zeros(3, np.float64)
+        for some in small_slices(self._backend, new.shape):
+            move = new[some] - self.values[some]
+            scaled = move / (self._steps[some] + 1e-30)
+            scaled *= self._steps[some] > 0
+            sums += xp.stack(
+                [(move * x).sum() for x in (move, scaled)] + [(scaled * self._move[some]).sum()]
+            )
+            self._move[some] = move
+        return [float(value) for value in self._backend.to_host(sums)]
+
+
+def _medians(backend: Backend, arrays: Sequence[Array], where: Array, mask: Array) -> list[float]:
+    """Return each array's median over `where`, or over `mask` if too little of that was seen."""
+    values = [sample(backend, array) for array in arrays]
+    for chosen in (where, mask):
+        if (kept := (sample(backend, chosen) > 0) & (values[0] > 0) & (values[1] > 0)).any():
+            return [float(np.median(some[kept])) for some in values]
+    return [max(float(array.max()), 1.0) for array in arrays]

@@ -1,0 +1,180 @@
+"""A run of one scan's views, at the resolution of one level."""
+
+import math
+import operator
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpf_gpu.backends import Backend
+from mpf_gpu.backends.chunks import even_slices
+from mpf_gpu.core import Array, Floats
+from mpf_gpu.core.geometry import Geometry, bin_geometry, crop_detector, select_views
+from mpf_gpu.physics import stray
+from mpf_gpu.physics.blur import REACH
+from mpf_gpu.physics.fit import Sample
+from mpf_gpu.physics.noise import FLOOR, ray_variance
+
+Window = tuple[slice, slice]
+# Chains of element-wise steps work on this many rays at a time.
+_HOST_RAYS, _GPU_RAYS = 1 << 17, 1 << 23
+# The fit wants rays through metal most, then those through the rest of the part, then air.
+_CHANCES = (1.0, 0.2, 0.07)
+
+
+@dataclass(frozen=True, eq=False)
+class ViewRun:
+    """Consecutive views of a scan.
+
+    Attributes:
+        first: The index, in the whole scan, of the first view that is given.
+        lead: How many of them only come along so that the next ones' lag is known.
+        photons: The `photons_in_air` of the whole scan.
+    """
+
+    projections: Array
+    weights: Array | None
+    geometry: Geometry
+    first: int
+    lead: int
+    photons: float
+
+
+class Halos:
+    """The smooth images of a run's stray signal, on a small detector."""
+
+    def __init__(self, backend: Backend, run: ViewRun) -> None:
+        shape = run.geometry.detector_shape
+        self.factor = min(max(round(max(shape) / stray.HALO_PIXELS), 1), *shape)
+        small = backend.xp.exp(-bin_intensities(backend, run.projections, self.factor))
+        self.images = stray.halos_of(backend, small)
+
+
+class Rays:
+    """Every `view_step`-th view of a run, binned by `factor` and cropped to `window`.
+
+    Attributes:
+        views: Their indices in the whole scan.
+        target: The primary transmission plus `FLOOR`, `[view, row, col]`, after `set_stray`.
+        root_weights: The inverse of each ray's standard deviation, after `weigh`.
+    """
+
+    def __init__(
+        self, backend: Backend, run: ViewRun, halos: Halos, factor: int, step: int, window: Window
+    ) -> None:
+        self._backend, self._run, self._halos = backend, run, halos
+        self.factor, self.window = factor, window
+        own = np.arange(run.lead, len(run.projections))
+        self.local = own[(own + run.first) % step == 0]
+        self.views = self.local + run.first
+        self._depths = bin_intensities(backend, run.projections, factor)[:, window[0], window[1]]
+        self.shape = (len(self.local), self._depths.shape[1], self._depths.shape[2])
+        self.target, self.root_weights = (backend.xp.empty(self.shape, np.float32) for _ in "tw")
+        self._strengths: tuple[float, ...] | None = None
+
+    def geometry(self, views: slice) -> Geometry:
+        """Return the geometry of some of these views."""
+        binned = bin_geometry(select_views(self._run.geometry, self.local[views]), self.factor)
+        return crop_detector(binned, *self.window)
+
+    def set_stray(self, strengths: tuple[float, ...]) -> None:
+        """Take a stray signal of these strengths off the measurement."""
+        if strengths == self._strengths:
+            return
+        xp, self._strengths = self._backend.xp, strengths
+        for some in self._pieces():
+            views = self.local[some]
+            images = zip(strengths, self._halos.images, strict=False)
+            halo = reduce(
+                xp.add, (strength * image[xp.asarray(views)] for strength, image in images)
+            )
+            now = self._measured(views)
+            before = self._before(views) if strengths[-1] else now
+            large = self.enlarge(halo, self._halos.factor)
+            primary = stray.primary(np.array(strengths), now, before, large)
+            self.target[some] = xp.maximum(primary + FLOOR, FLOOR / 2)
+
+    def weigh(self, slack: float) -> None:
+        """Weigh each ray by its expected miss, with `slack` more allowed to every one."""
+        backend, photons = self._backend, self._run.photons * self.factor**2
+        for some in self._pieces():
+            measured = self._measured(self.local[some])
+            weights = 1 / (ray_variance(backend, measured, self.target[some], photons) + slack**2)
+            if self._run.weights is not None:
+                weights *= self._given_weights(self.local[some])
+            self.root_weights[some] = backend.xp.sqrt(weights)
+
+    def enlarge(self, views: Array, factor: int) -> Array:
+        """Interpolate views of the whole detector, binned by `factor`, to these pixels."""
+        ratio, padded = self.factor / factor, self._backend.xp.pad(views, _BORDER, mode="edge")
+        row, col = ((span.start + 0.5) * ratio + _BORDER[1][0] - 0.5 for span in self.window)
+        index_map = np.array([[1, 0, 0, 0], [0, ratio, 0, row], [0, 0, ratio, col]], np.float64)
+        return self._backend.resample(padded, index_map, (len(views), *self.shape[1:]), 1)
+
+    def sample(self, at: int, images: list[Floats], shift: Floats, count: float) -> Sample:
+        """Draw about `count` rays of view `at`.
+
+        `images` are its two line integrals, and the model's excess over the target, in NumPy.
+        """
+        to_host, view, (a, b, excess) = self._backend.to_host, self.local[at : at + 1], images
+        chances = np.select([b > 0.02 * a.max(), a > 0.05 * a.max()], _CHANCES[:2], _CHANCES[2])
+        # Seeded by the view, so that the draw is the same however the views are shared out.
+        draws = np.random.default_rng(int(self.views[at])).random(a.shape, np.float32)
+        row, col = np.nonzero(draws < chances * (count / chances.sum()))
+        near = np.arange(-REACH, REACH + 1)
+        around = (
+            np.clip(row[:, None, None] + near[:, None], 0, a.shape[0] - 1),
+            np.clip(col[:, None, None] + near, 0, a.shape[1] - 1),
+        )
+        now, last, earlier = to_host(self._measured(np.maximum(view - np.arange(3), 0)))
+        small = self._backend.xp.stack([image[view[0]] for image in self._halos.images])
+        halos = list(to_host(self.enlarge(small, self._halos.factor)))
+        width = self._run.geometry.detector_shape[1] / self.factor
+        bases = stray.expected_bases(now + excess, halos, excess, last - earlier, width)
+        target, roots = (to_host(array[at])[row, col] for array in (self.target, self.root_weights))
+        drawn = np.column_stack([image[row, col] for image in bases])
+        return Sample(a[around], b[around], shift, target, roots, drawn)
+
+    def _pieces(self) -> list[slice]:
+        return view_pieces(self._backend, self.shape)
+
+    def _measured(self, views: NDArray[np.intp]) -> Array:
+        return self._backend.xp.exp(-self._depths[self._backend.xp.asarray(views)])
+
+    def _before(self, views: NDArray[np.intp]) -> Array:
+        terms = (share * self._measured(those) for those, share in stray.earlier_views(views))
+        return reduce(operator.add, terms)
+
+    def _given_weights(self, views: NDArray[np.intp]) -> Array:
+        """Return the caller's weights. A binned pixel has the least of those in it."""
+        backend, factor = self._backend, self.factor
+        assert self._run.weights is not None
+        given = backend.asarray(self._run.weights[backend.xp.asarray(views)])
+        rows, cols = (slice(span.start * factor, span.stop * factor) for span in self.window)
+        cells = given[:, rows, cols].reshape(len(views), self.shape[1], factor, -1, factor)
+        return cells.min(axis=(2, 4)) if factor > 1 else given[:, rows, cols]
+
+
+_BORDER = ((0, 0), (3, 3), (3, 3))
+
+
+def view_pieces(backend: Backend, shape: tuple[int, ...]) -> list[slice]:
+    """Return runs of views that suit a chain of element-wise steps on this device."""
+    rays = _HOST_RAYS if backend.xp is np else _GPU_RAYS
+    return list(even_slices(shape[0], rays // math.prod(shape[1:]))) if shape[0] else []
+
+
+def bin_intensities(backend: Backend, projections: Array, factor: int) -> Array:
+    """Return the line integrals that pixels `factor` times as wide would have measured."""
+    if factor == 1:
+        return projections
+    xp, (rows, cols) = backend.xp, (n // factor for n in projections.shape[1:])
+    result = xp.empty((len(projections), rows, cols), np.float32)
+    for some in view_pieces(backend, projections.shape):
+        passed = xp.exp(-projections[some, : rows * factor, : cols * factor])
+        strips = passed.reshape(-1, rows, factor, cols * factor).sum(axis=2)
+        total = sum(strips[..., k::factor] for k in range(factor))
+        result[some] = -xp.log(xp.maximum(total / factor**2, 1e-20))
+    return result

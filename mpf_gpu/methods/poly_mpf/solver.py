@@ -1,0 +1,224 @@
+"""The rounds of `poly-mpf`, from coarse to fine.
+
+A round draws the metal's region, weighs the rays, and takes a few accelerated proximal gradient
+steps, between which the scanner is refitted. There is no line search, so an inexact transpose does
+no harm. Only the volumes and the scanner carry over, and they are all that a checkpoint holds.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mpf_gpu.core import Array, Floats, Grid
+from mpf_gpu.core.options import Denoiser
+from mpf_gpu.core.result import History
+from mpf_gpu.methods.consensus import denoise
+from mpf_gpu.methods.execution import SavedState
+from mpf_gpu.methods.poly_mpf.channel import Channel
+from mpf_gpu.methods.poly_mpf.fields import (
+    HIGH,
+    LOW,
+    Estimate,
+    Field,
+    Region,
+    coarse_region,
+    exterior_name,
+    split,
+)
+from mpf_gpu.methods.poly_mpf.levels import coarse_factors, outline_mm, sampling_of
+from mpf_gpu.methods.poly_mpf.misfit import Misfit
+from mpf_gpu.methods.poly_mpf.start import coarse_fdk, typical_depths
+from mpf_gpu.methods.poly_mpf.term import Review, Round
+from mpf_gpu.methods.poly_mpf.tuning import Tuning
+from mpf_gpu.methods.protocol import Problem
+from mpf_gpu.physics.beam import Materials, in_measured_units
+from mpf_gpu.physics.fit import refit
+from mpf_gpu.physics.scanner import Acquisition, Scanner
+
+# The noise of a plain reconstruction is about this many times what the prior takes off.
+_NOISE_OVER_SHRINKAGE = 3.0
+# Blur taps hold no more than this.
+_MOST_SHIFT_PX = 1.5
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The caller's settings, each with a value. `reconstruct` explains them."""
+
+    iterations: int
+    tolerance: float
+    inner_iterations: int
+    denoiser: Denoiser = "bm4d"
+    denoiser_sigma: float | None = None
+
+
+class PolySolver:
+    """A `Solver` whose step is one round on the finest level. The first does the coarse ones too.
+
+    Attributes:
+        shifts: For each scan, each view's `[view, 2]` in the finest level's pixels.
+        found: Plain values from the last round.
+        arrays: By name, each scan's share of the information and its worst view.
+    """
+
+    def __init__(self, problem: Problem, schedule: Schedule, tuning: Tuning) -> None:
+        self._problem, self._schedule, self._tuning = problem, schedule, tuning
+        self._backend, self._misfit = problem.backend, Misfit(problem)
+        self._part = Region(problem.layout.common, problem.layout.support)
+        self._outline = outline_mm(self._backend, self._part)
+        exteriors = {
+            exterior_name(k): e for k, e in enumerate(getattr(problem.layout, "exteriors", ())) if e
+        }
+        self._outside = {name: Region(e.grid, e.mask) for name, e in exteriors.items()}
+        self.estimate: Estimate = {name: Field(e.grid, e.volume) for name, e in exteriors.items()}
+        self._depths = typical_depths(problem)
+        self.history: History = []
+        self.finished = False
+        self.scanner = Scanner(Materials(), (Acquisition(),) * len(problem.scans))
+        self.shifts = [np.zeros((len(scan.projections), 2)) for scan in problem.scans]
+        self.found: dict[str, Any] = {}
+        self.arrays: dict[str, Array] = {}
+
+    def step(self) -> None:
+        began, schedule, tuning = time.perf_counter(), self._schedule, self._tuning
+        if not (done := len(self.history)):
+            self._solve_coarsely()
+        # With few iterations, it is the first rounds with slack that go.
+        slacks = (*tuning.fine_slack, 0.0)[-schedule.iterations :]
+        slack = slacks[min(done, len(slacks) - 1)]
+        steps = min(tuning.steps, schedule.inner_iterations) if slack else schedule.inner_iterations
+        change, residual = self._round(self._part, slack, steps, f"Round {done + 1}")
+        row = {"iteration": done + 1, "residual": residual, "change": change}
+        self.history.append(row | {"seconds": time.perf_counter() - began})
+        settled = not slack and change < schedule.tolerance
+        self.finished = settled or done + 1 >= schedule.iterations
+
+    def state(self) -> Iterator[tuple[str, Any]]:
+        yield "grids", {name: asdict(field.grid) for name, field in self.estimate.items()}
+        yield from ((name, field.values) for name, field in self.estimate.items())
+        yield from ((f"shifts{k}", shifts) for k, shifts in enumerate(self.shifts))
+        yield from ((f"found.{name}", array) for name, array in self.arrays.items())
+        yield from {"scanner": self.scanner.plain(), "found": self.found}.items()
+
+    def restore(self, state: SavedState) -> None:
+        asarray, grids = self._backend.asarray, state["grids"]
+        self.estimate = {name: Field(Grid(**grids[name]), asarray(state[name])) for name in grids}
+        self.shifts = [state[f"shifts{k}"] for k in range(len(self.shifts))]
+        self.scanner, self.found = Scanner.from_plain(state["scanner"]), state["found"]
+        names = [name for name in state if name.startswith("found.")]
+        self.arrays = {name.partition(".")[2]: asarray(state[name]) for name in names}
+        # Under another set-up, one more round puts everything on this run's grids.
+        self.finished = state.finished and state.exact
+
+    def release(self) -> None:
+        """Free the rays. No step can follow."""
+        del self._misfit
+
+    def _solve_coarsely(self) -> None:
+        backend, tuning, voxel = self._backend, self._tuning, self._part.grid.voxel_mm
+        factors = coarse_factors(self._part.grid, tuning.coarsest_voxels)
+        for factor in factors:
+            part = coarse_region(backend, self._part, factor * voxel)
+            if factor == factors[0]:
+                self.estimate[LOW] = coarse_fdk(self._problem, part.grid)
+                self._keep_units(self.scanner)
+            for slack in tuning.coarse_slack:
+                self._round(part, slack, tuning.coarse_steps, f"At 1/{factor} resolution")
+        starts = (replace(own, blur=tuning.starting_blur) for own in self.scanner.acquisitions)
+        self.scanner = replace(self.scanner, acquisitions=tuple(starts))
+
+    def _round(self, part: Region, slack: float, steps: int, stage: str) -> tuple[float, float]:
+        """Return the last step's change over the matrix, and the worst scan's misfit."""
+        tuning, (channels, voxels) = self._tuning, self._begin(part, slack)
+        for step in range(steps):
+            self._problem.progress(stage, step, steps)
+            momentum = min(tuning.momentum, step / (step + 3))
+            fit = (steps - 1 - step) % tuning.steps_between_fits == 0
+            ahead = {name: channel.look_ahead(momentum) for name, channel in channels.items()}
+            gradients, reviews = self._misfit.gradients(self.scanner, self.shifts, ahead, fit)
+            del ahead
+            changes = {name: channels[name].step(gradients.pop(name)) for name in channels}
+            if fit:
+                factors = self._refit(reviews)
+                for name, channel in channels.items():
+                    channel.rescale(float(factors[int(name == HIGH)]))
+        self._problem.progress(stage, steps, steps)
+        self.estimate |= {name: Field(c.grid, c.values) for name, c in channels.items()}
+        return (changes[LOW] / voxels) ** 0.5 / self.found["host_level"], self._record(reviews)
+
+    def _begin(self, part: Region, slack: float) -> tuple[dict[str, Channel], int]:
+        """Return the round's channels, and how many voxels the matrix fills."""
+        backend, tuning, finest = self._backend, self._tuning, part is self._part
+        parts = split(backend, self.estimate, part, tuning.metal_above)
+        self.estimate = {n: f for n, f in self.estimate.items() if n not in (LOW, HIGH)}
+        starts, regions = dict(parts.channels), dict(parts.regions)
+        for name in () if finest else self._outside:
+            region = regions[name] = coarse_region(backend, self._outside[name], part.grid.voxel_mm)
+            values = self.estimate[name].on(backend, region.grid, 1) * region.mask
+            starts[name] = Field(region.grid, values)
+        plans = [self._plan(k, regions, slack, finest) for k in range(len(self.shifts))]
+        volumes = {name: start.values for name, start in starts.items()}
+        curvatures, shares = self._misfit.begin(plans, self.scanner, self.shifts, volumes)
+        self.arrays |= {f"share{k}": share for k, share in enumerate(shares)}
+        solid, channels = volumes[LOW] > parts.matrix_mu / 2, {}
+        for name, region in regions.items():
+            typical, strength = region.mask, tuning.strength
+            if name == LOW:
+                typical = solid & ~parts.shared
+            elif name == HIGH:
+                typical, strength = volumes[HIGH] > parts.matrix_mu, tuning.metal_strength
+            strength *= 1.0 if finest else tuning.coarse_strength
+            channels[name] = Channel(
+                backend, starts[name], region, curvatures.pop(name), typical, strength, tuning
+            )
+        channels[LOW].share(parts.shared)
+        noise = _NOISE_OVER_SHRINKAGE * channels[LOW].shrinkage
+        self.found |= {"host_level": parts.matrix_mu, "noise_level": noise}
+        if finest and not slack:
+            self._set_prior(channels[LOW])
+        return channels, max(int(solid.sum()), 1)
+
+    def _plan(self, scan: int, regions: dict[str, Region], slack: float, finest: bool) -> Round:
+        problem, outside, depth = self._problem, exterior_name(scan), self._depths[0]
+        placed = problem.scans[scan].geometry, problem.poses[scan], self._outline
+        return Round(
+            sampling_of(*placed, regions[LOW].grid.voxel_mm, finest, depth),
+            {name: regions[name] for name in (LOW, HIGH, outside) if name in regions},
+            self.estimate.get(outside) if finest else None,
+            slack * min(depth, 1.0),
+        )
+
+    def _set_prior(self, low: Channel) -> None:
+        """Use the caller's denoiser, or the caller's idea of the noise."""
+        schedule, noise = self._schedule, self.found["noise_level"]
+        sigma = noise if schedule.denoiser_sigma is None else schedule.denoiser_sigma
+        low.weight *= sigma / noise
+        if schedule.denoiser != "bm4d" and sigma:
+            backend = self._problem.executor.denoising
+            low.denoise = partial(denoise, backend, schedule.denoiser, sigma=sigma)
+        self.found["denoiser_sigma"] = sigma
+
+    def _refit(self, reviews: Sequence[Review]) -> Floats:
+        """Step the scanner and the shifts, and return the factor that each channel then needs."""
+        for k, review in enumerate(reviews):
+            self.shifts[k] = np.clip(
+                self.shifts[k] + review.shifts, -_MOST_SHIFT_PX, _MOST_SHIFT_PX
+            )
+        return self._keep_units(refit(self.scanner, [review.rows for review in reviews]))
+
+    def _keep_units(self, scanner: Scanner) -> Floats:
+        spectrum = scanner.acquisitions[0].spectrum
+        materials, factors = in_measured_units(scanner.materials, spectrum, *self._depths)
+        self.scanner = replace(scanner, materials=materials)
+        return factors
+
+    def _record(self, reviews: Sequence[Review]) -> float:
+        misfits = [float(review.squares / max(review.rays, 1)) ** 0.5 for review in reviews]
+        self.found |= {"misfits": misfits, "photons": self._misfit.photons}
+        self.found["worst_views"] = [review.worst and review.worst[1] for review in reviews]
+        self.arrays |= {f"worst{k}": r.worst[2] for k, r in enumerate(reviews) if r.worst}
+        return max(misfits)

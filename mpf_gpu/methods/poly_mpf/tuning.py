@@ -1,0 +1,47 @@
+"""The constants of `poly-mpf`."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """None has a unit, so the same values serve any part, dose and resolution."""
+
+    coarsest_voxels: int = 32
+    """The part is at least this wide on the coarsest level, or its metal would have no shape."""
+    coarse_slack: tuple[float, ...] = (0.15, 0.05, 0.02)
+    fine_slack: tuple[float, ...] = (0.13, 0.05, 0.02)
+    """The slack of each round: a miss that every ray is allowed, as a share of a typical line
+    integral. It evens out the weights and strengthens the prior, so the metal settles and the bands
+    go before any detail is let in. The rounds after these have none."""
+    coarse_steps: int = 6
+    steps: int = 6
+    final_steps: int = 12
+    """In a round with slack, and in one without."""
+    final_rounds: int = 2
+    tolerance: float = 0.004
+    """The most rounds without slack, and the change in a step, over the matrix, that ends them."""
+    steps_between_fits: int = 3
+    step_size: float = 0.7
+    momentum: float = 0.7
+    """With this momentum, steps are stable up to twice the estimated curvature."""
+    strength: float = 0.08
+    metal_strength: float = 0.08
+    coarse_strength: float = 2.0
+    """Total variation's weight against the gradient's noise, and its multiple on coarse levels."""
+    knee: float = 90.0
+    """A jump of this many times what the prior shrinks it by is shrunk only half as much."""
+    sweeps: int = 4
+    metal_above: float = 2.0
+    """Around voxels this many times the matrix, attenuation may have the metal's dependence on
+    energy. Elsewhere it has the matrix's, but can still take any value."""
+    beside_metal: float = 4.0
+    """The prior on `low` is this many times as strong in the metal's region. Voxels can't follow a
+    metal's edge exactly, and the rays would have them ring into a dark rim."""
+    starting_blur: float = 0.3
+    kept_blur: tuple[float, float] = (0.05, 0.2)
+    """Variances in pixels². The fitted blur is given back to the result, within `kept_blur`,
+    since undoing all of it makes specks brighter than they are."""
+
+
+TUNING = Tuning()

@@ -1,0 +1,73 @@
+"""`poly-mpf` on the yardstick's scanner, which shares no code with its model."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import mpf_gpu as mpf
+from mpf_gpu.runtime import loop
+from tests import parts
+from tests.runtime.test_checkpoints import StopError, stop_after
+from tests.scenes import scene
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(poorly covered|stopped at its limit)")
+
+
+@pytest.fixture(scope="module")
+def small():
+    scans, grid, _ = scene(parts.TOUCHING_VOID, 32)
+    return {"scans": scans, "grid": grid, "method": "poly-mpf", "device": "cpu"}
+
+
+@pytest.fixture(scope="module")
+def quick(small):
+    return small | {"iterations": 3, "inner_iterations": 3}
+
+
+def test_it_resumes_to_the_bit_and_again_once_finished(quick, tmp_path, monkeypatch):
+    monkeypatch.setattr(loop, "CHECKPOINT_SHARE", float("inf"))
+    whole = mpf.reconstruct(**quick)
+    with pytest.raises(StopError):
+        mpf.reconstruct(**quick, checkpoints=tmp_path, progress=stop_after(2))
+    for _ in range(2):
+        resumed = mpf.reconstruct(**quick, checkpoints=tmp_path, resume=True)
+        for name in ("volume", "pixel_weights", "confidence", "residuals"):
+            np.testing.assert_array_equal(getattr(resumed, name), getattr(whole, name))
+        assert resumed.details == whole.details
+
+
+@pytest.mark.parametrize("poses", [1, 2])
+def test_three_workers_make_the_local_volume(quick, poses):
+    distributed = pytest.importorskip("distributed")
+    from tests.runtime.test_cluster import LOOPBACK
+
+    run = quick | {"scans": quick["scans"][:poses]}
+    options = LOOPBACK | {"processes": False, "protocol": "tcp"}
+    with (
+        distributed.LocalCluster(n_workers=3, **options) as servers,
+        distributed.Client(servers, set_as_default=False) as client,
+    ):
+        spread = mpf.reconstruct(**run, client=client).volume
+    local = mpf.reconstruct(**run).volume
+    assert np.linalg.norm(spread - local) < 1e-3 * np.linalg.norm(local)
+
+
+def test_a_callers_denoiser_is_the_prior(quick):
+    sigmas = []
+
+    def smooth(volume, sigma):
+        sigmas.append(sigma)
+        return ndimage.gaussian_filter(volume, 1.0)
+
+    own, usual = mpf.reconstruct(**quick, denoiser=smooth), mpf.reconstruct(**quick)
+    assert sigmas == [own.settings["denoiser_sigma"]] * 3
+    assert (own.settings["denoiser"], usual.settings["denoiser"]) == ("smooth", "total variation")
+    level = usual.settings["host_level"]
+    edges = [((r.volume > 0.2 * level) & (r.volume < 0.8 * level)).sum() for r in (own, usual)]
+    assert edges[0] > 1.3 * edges[1]
+
+
+def test_it_says_when_it_stops_short(small):
+    assert "stopped at its limit of 5" in mpf.reconstruct(**small, inner_iterations=1).warnings[0]
+    asked = mpf.reconstruct(**small, iterations=1, tolerance=1e-4)
+    assert "stopped at its limit of 1" in asked.notes[-1]

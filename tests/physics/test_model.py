@@ -1,0 +1,105 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from mpf_gpu.backends import select_backend
+from mpf_gpu.physics import stray
+from mpf_gpu.physics.beam import Materials, in_measured_units
+from mpf_gpu.physics.blur import blur_taps
+from mpf_gpu.physics.fit import Sample, _packed, _unpacked, linearise, refit
+from mpf_gpu.physics.noise import FLOOR, photons_in_air
+from mpf_gpu.physics.scanner import Acquisition, Scanner, misfit_gradient, misses
+from tests.physics.cases import SCANNER, modelled, random_views
+
+CPU = select_backend("cpu")
+
+
+def test_the_gradient_agrees_with_finite_differences():
+    views, low, high = random_views((2, 16, 20))
+    ramp = np.fft.rfftfreq(40) + 0.01
+
+    def misfit(a, b):
+        model = modelled(a, b, views.spectrum, views.taps)
+        miss = views.root_weights * np.log(model / views.target)
+        return 0.5 * np.sum(miss * np.fft.irfft(np.fft.rfft(miss, 40) * ramp)[..., :20])
+
+    gradients = low.copy(), high.copy()
+    misfit_gradient(CPU, views, ramp, misses(CPU, views, *gradients, outlier=1e9), *gradients)
+    rng, start = np.random.default_rng(1), np.array([low, high])
+    for _ in range(4):
+        # The blur's transpose leaves out the repeated edges, where the model expects air.
+        moves = np.pad(rng.normal(0, 1e-5, (2, 2, 14, 18)), ((0, 0), (0, 0), (1, 1), (1, 1)))
+        slope = (misfit(*(start + moves)) - misfit(*(start - moves))) / 2
+        assert np.vdot(gradients, moves) == pytest.approx(slope, rel=1e-3)
+
+
+def test_the_taps_are_the_skellam_distribution():
+    expected = stats.skellam.pmf(np.arange(-3, 4), 0.3, 0.1)
+    np.testing.assert_allclose(blur_taps(0.4, np.array(0.2)), expected, atol=3e-4)
+
+
+def test_in_measured_units_a_typical_ray_reads_its_line_integral():
+    before, spectrum = Materials((0.3, 0.9), (2.0, 0.4)), Acquisition().spectrum
+    after, factors = in_measured_units(before, spectrum, 0.8, 1.5)
+    for lines in ((0.8, 0), (0.8, 1.5)):
+        assert -np.log(np.exp(-(lines @ after.attenuation())) @ spectrum) == pytest.approx(
+            sum(lines)
+        )
+    np.testing.assert_allclose(after.attenuation() * factors[:, None], before.attenuation())
+
+
+def sample_of(scanner, rays=3000):
+    """Rays that `scanner` explains exactly, as they look to a scanner with no stray signal."""
+    rng, own = np.random.default_rng(0), scanner.acquisitions[0]
+    low = rng.uniform(0, 2, (rays, 1, 1)) * rng.uniform(0.8, 1, (rays, 7, 7))
+    high = rng.uniform(-3, 4, (rays, 1, 1)).clip(0) * rng.uniform(0.3, 1, (rays, 7, 7))
+    taps = np.repeat(blur_taps(own.blur, np.zeros((1, 2))), rays, axis=0)
+    model = modelled(low, high, scanner.spectrum_table(0), taps)[:, 3, 3]
+    bases = rng.uniform(0, 0.2, (rays, len(stray.NAMES)))
+    return Sample(low, high, np.zeros(2), model + bases @ own.stray, np.full(rays, 300.0), bases)
+
+
+def rows_of(scanner, sample):
+    target = sample.target - sample.bases @ scanner.acquisitions[0].stray
+    return linearise(scanner, 0, replace(sample, target=np.maximum(target, FLOOR / 2)))
+
+
+def test_the_scanners_derivatives_agree_with_finite_differences():
+    sample, values = sample_of(SCANNER, 50), _packed(SCANNER)
+    rows = rows_of(SCANNER, sample)
+    for k, step in enumerate(1e-6 * np.eye(len(values))):
+        moved = rows_of(_unpacked((values + step).tolist()), sample)
+        slope = (moved[:, -1] - rows[:, -1]) / 1e-6
+        np.testing.assert_allclose(rows[:, k], slope, atol=0.02 * np.abs(slope).max())
+
+
+@pytest.mark.parametrize("faults", [(0.03, 0.0, 0.05, 0.06, 0.01, 0.02), (0.0,) * 6])
+def test_the_fit_finds_the_faults_that_are_there_and_no_others(faults):
+    own = Acquisition((0.0, 0.2, 0.4, 0.2, 0.2), 0.5 * any(faults), faults)
+    sample = sample_of(Scanner(Materials((0.2, 0.8)), (own,)))
+    scanner = Scanner(Materials(), (Acquisition(blur=0.3),))
+    for _ in range(25):
+        scanner = refit(scanner, [[rows_of(scanner, sample)]])
+    assert np.abs(rows_of(scanner, sample)[:, -1]).mean() < 0.1
+    np.testing.assert_allclose(scanner.acquisitions[0].stray, faults, atol=1e-3)
+    assert scanner.acquisitions[0].blur == pytest.approx(own.blur, abs=0.01)
+
+
+def test_the_primary_is_the_measurement_less_the_stray_images():
+    rng = np.random.default_rng(0)
+    (now, change), halos, strengths = rng.random((2, 5, 6)), rng.random((4, 5, 6)), rng.random(6)
+    bases = stray.expected_bases(now, list(halos), 0 * now, change, 100)
+    halo = np.tensordot(strengths[:4], halos, 1)
+    found = stray.primary(strengths, now, now - 1.9 * change, halo)
+    np.testing.assert_allclose(found, now - np.tensordot(strengths, bases, 1))
+
+
+@pytest.mark.parametrize("photons", [300, 30_000])
+@pytest.mark.parametrize("rows", [1, 64])
+def test_the_photons_are_counted_through_a_moving_edge(photons, rows):
+    edge = np.arange(200) > np.linspace(60, 140, 40)[:, None, None]
+    counts = np.random.default_rng(0).poisson(photons * np.exp(-1.5 * edge), (40, rows, 200))
+    found = photons_in_air(CPU, -np.log(counts / photons).astype(np.float32))
+    assert 0.9 < found / photons < 1.7
