@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpf_gpu.backends import Backend
+from mpf_gpu.calibration.consistency import find_inconsistency
 from mpf_gpu.calibration.opposite_rays import mean_projection, opposite_views, thumbnails
 from mpf_gpu.calibration.symmetry import WIDEST_ROLL_DEG, Axis, Fit, Pairs, across, locate, mirrored
 from mpf_gpu.core import Array, ConeBeam, warn
 from mpf_gpu.core.cone_beam import centre_px
+from mpf_gpu.core.geometry import crop_detector
 from mpf_gpu.operators.orbit import orbit_of, spread_views
 
 # The work is done on at most this many views and, binned, about this many columns.
@@ -52,10 +54,12 @@ def calibrate(
     *,
     hints: Collection[str] = (),
     name: str = "The scan",
+    window: tuple[slice, slice] | None = None,
 ) -> ConeBeam:
-    """The geometry with `centre_px` and `roll_deg` filled in, or corrected where they are hints.
+    """Return the geometry with `centre_px` and `roll_deg` found, or corrected if they are hints.
 
     The central row is never changed. With "sense" in `hints`, the angles may come back negated.
+    Only the rows and columns of `window` are looked at.
     """
     find_col = geometry.centre_px is None or "centre_px" in hints
     find_roll = geometry.roll_deg is None or "roll_deg" in hints
@@ -64,13 +68,21 @@ def calibrate(
     # A steep roll is taken out of the images first. A slight one is left for the fit.
     turned = roll_deg if abs(roll_deg) > WIDEST_ROLL_DEG else 0.0
     found = _Finding(0.0, 0.0, 0.0)
-    rows, cols = geometry.detector_shape
+    window = window or (slice(0, geometry.detector_shape[0]), slice(0, geometry.detector_shape[1]))
+    projections, seen = projections[:, window[0], window[1]], crop_detector(geometry, *window)
+    rows, cols = seen.detector_shape
     if rows > 1 and cols >= _FEWEST_PX and len(spread_views(geometry.angles_deg, _VIEWS)) > 1:
         examine = _on_full_scan if orbit_of(geometry.angles_deg).closed else _on_short_scan
         roll = _Roll(roll_deg - turned, is_given=not find_roll)
-        found = examine(backend, projections, replace(geometry, roll_deg=turned), roll)
-    if found.correlation < _MIN_CORRELATION:
-        if find_col or find_roll:
+        found = examine(backend, projections, replace(seen, roll_deg=turned), roll)
+    has_axis = found.correlation >= _MIN_CORRELATION
+    if has_axis:
+        seen = replace(_shifted(seen, found.shift_px, turned), roll_deg=turned + found.roll_deg)
+    if fault := find_inconsistency(backend, projections, seen):
+        warn(f"{name}: {fault}")
+        found = replace(found, wrong_sense=False)
+    if not has_axis:
+        if (find_col or find_roll) and not fault:
             _warn_of_no_axis(name)
         return geometry
     if found.wrong_sense:
@@ -78,9 +90,7 @@ def calibrate(
     if find_roll:
         geometry = replace(geometry, roll_deg=turned + found.roll_deg)
     if find_col:
-        (row, col), angle = centre_px(geometry), math.radians(turned)
-        centre = (row - found.shift_px * math.sin(angle), col + found.shift_px * math.cos(angle))
-        return replace(geometry, centre_px=centre)
+        return _shifted(geometry, found.shift_px, turned)
     if found.correlation > 0.9 and abs(found.shift_px) > 1.5:
         warn(
             f"{name}: the projections put the axis {abs(found.shift_px):.1f} pixels (after any "
@@ -88,6 +98,13 @@ def calibrate(
             "out, and it will be found."
         )
     return geometry
+
+
+def _shifted(geometry: ConeBeam, shift_px: float, roll_deg: float) -> ConeBeam:
+    """Return the geometry with its central ray moved across an axis that has this roll."""
+    (row, col), angle = centre_px(geometry), math.radians(roll_deg)
+    centre = (row - shift_px * math.sin(angle), col + shift_px * math.cos(angle))
+    return replace(geometry, centre_px=centre)
 
 
 def _on_full_scan(

@@ -14,6 +14,7 @@ from mpf_gpu.cli.terminal import print_line, print_rows
 from mpf_gpu.core import ConeBeam, VectorBeam
 from mpf_gpu.core.geometry import bin_geometry, pixel_at_axis_mm
 from mpf_gpu.core.options import Options
+from mpf_gpu.core.readout import whole_image_px
 from mpf_gpu.io import JobInfo, ScanInfo, describe
 from mpf_gpu.io.info import Images
 from mpf_gpu.io.writers.record import CIRCLE_KEYS, pose_record
@@ -55,6 +56,7 @@ def _record(scan: ScanInfo) -> dict[str, Any]:
         "name": scan.name,
         "source": scan.source,
         **{key: getattr(geometry, key, None) for key in CIRCLE_KEYS},
+        "centre_px": _centre_px(scan),
         "detector_shape": geometry.detector_shape,
         "bin": scan.binning,
         "pose": scan.pose and pose_record(scan.pose),
@@ -62,6 +64,14 @@ def _record(scan: ScanInfo) -> dict[str, Any]:
         "angles_deg": geometry.angles_deg.tolist() if isinstance(geometry, ConeBeam) else None,
         "vectors": geometry.vectors.tolist() if isinstance(geometry, VectorBeam) else None,
     }
+
+
+def _centre_px(scan: ScanInfo) -> tuple[float, float] | None:
+    images = scan.images
+    centre = scan.geometry.centre_px if isinstance(scan.geometry, ConeBeam) else None
+    if (images.origin_px, images.pixel_scale) == ((0, 0), (1, 1)):
+        return centre
+    return centre and whole_image_px(centre, images.origin_px, images.pixel_scale)
 
 
 def _rows(scan: ScanInfo, first: bool) -> list[tuple[str, str]]:
@@ -93,7 +103,7 @@ def _orbit(scan: ScanInfo) -> list[tuple[str, str]]:
         ("Source to axis", f"{geometry.source_object_mm:g} mm"),
         ("Source to detector", f"{geometry.source_detector_mm:g} mm"),
         ("Angles", _angles(geometry.angles_deg)),
-        ("Central ray", _known(scan, "centre_px", geometry.centre_px, "as row, column")),
+        ("Central ray", _known(scan, "centre_px", _centre_px(scan), "as row, column")),
         ("Roll", _known(scan, "roll_deg", geometry.roll_deg, "degrees")),
     ]
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial import ConvexHull, QhullError
 
 from mpf_gpu.correction.air_estimate import fit_beam
-from mpf_gpu.correction.cells import Cells, Mask, Values, cell_edges, cell_noise
+from mpf_gpu.correction.cells import Cells, Mask, Values, cell_edges
 
 # Air may lie this far above the hull: always, and as a share of the beam's fall-off there.
 _RIPPLE, _RIPPLE_SHARE = 0.004, 0.1
@@ -19,16 +19,17 @@ _LEAST_SHARE = 0.05
 _FEWEST_CELLS = 8
 
 
-def find_air_field(cells: Cells, log_gain: Values, least: float) -> Values | None:
-    """Return the pattern of air's line integral over the cells, or `None` if it is under `least`.
+def find_air_field(cells: Cells, log_gain: Values, least: float) -> tuple[Values, Mask] | None:
+    """Return air's line integral in each cell, less its median, and the cells that show air.
 
+    It is `None` if that varies by less than `least`.
     `log_gain` is the logarithm of the estimate by which the reader divided each cell.
     """
     if min(log_gain.shape) < _FEWEST_CELLS:
         return None
     some = slice(None, None, len(cells.values) // 64 + 1)
     values, usable = cells.values[some], cells.usable[some].mean(axis=0) > 0.9
-    noise = cell_noise(values, cells.usable[some])
+    noise = cells.noise
     if usable.mean() < _LEAST_SHARE:
         return None
     values = values - _drift(values[:, usable])[:, None, None]
@@ -46,7 +47,7 @@ def find_air_field(cells: Cells, log_gain: Values, least: float) -> Values | Non
         return None
     trend = -fit_beam(-beam, air)
     field = trend + _spread(beam - trend, air) + log_gain
-    return np.asarray(field - np.median(field[air]), np.float32)
+    return np.asarray(field - np.median(field[air]), np.float32), air
 
 
 def _drift(values: Values) -> Values:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from mpf_gpu.correction.cells import Cells, Mask, Values, cell_noise, masked_median
+from mpf_gpu.correction.cells import Cells, Mask, Values, masked_median
 
 # Glare and scatter ripple the air by this much. A foam holder is several times darker.
 _RIPPLE = 0.004
@@ -45,9 +45,11 @@ class AirLevels:
 def find_air_levels(cells: Cells) -> AirLevels:
     """Return the level of air in each view. The views are in the order in which they were taken."""
     values, views = cells.values, np.arange(len(cells.values))
-    noise = cell_noise(values, cells.usable)
+    noise = cells.noise
     smooth = ndimage.uniform_filter1d(values, 3, axis=1, mode="nearest")
-    floor, top = np.quantile(smooth, [_LEAST_SHARE, 0.98], axis=(1, 2)).astype(np.float32)
+    floor, low, top = np.quantile(smooth, [_LEAST_SHARE, 0.05, 0.98], axis=(1, 2)).astype(
+        np.float32
+    )
     width = 2 * noise + min(_RIPPLE, 0.05 * float(np.median(top - floor))) + 1e-6
     levels = floor + noise
     for _ in range(2):
@@ -66,7 +68,7 @@ def find_air_levels(cells: Cells) -> AirLevels:
     else:
         levels, error = np.zeros(len(views)), 0.0
     # Even where no air can be measured, no ray is brighter than air.
-    levels = np.where(measured, levels, np.minimum(levels, floor + 3 * noise))
+    levels = np.where(measured, levels, np.minimum(levels, low + 2 * noise))
     return AirLevels(levels.astype(np.float32), measured, error)
 
 

@@ -20,10 +20,19 @@ _MEDIAN_TO_DEVIATION = 1.4826
 
 @dataclass(frozen=True)
 class Cells:
-    """Each cell's mean line integral, `[view, row, col]`, and whether its pixels are usable."""
+    """A scan in cells.
+
+    Attributes:
+        values: Each cell's mean line integral, `[view, row, col]`.
+        usable: Which of those can be trusted.
+        noise: The deviation of a value in air.
+        source: The (row, col) of the cell whose value each one holds: itself, or the nearest lit.
+    """
 
     values: Values
     usable: Mask
+    noise: float
+    source: tuple[NDArray[np.intp], NDArray[np.intp]]
 
 
 def cell_edges(pixels: int) -> NDArray[np.intp]:

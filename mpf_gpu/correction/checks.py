@@ -5,6 +5,9 @@ import numpy as np
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, ConeBeam, Floats, Geometry, InputError, VectorBeam, warn
 from mpf_gpu.core.grid import coarsen
+from mpf_gpu.core.readout import Readout
+from mpf_gpu.correction.negatives import looks_negative
+from mpf_gpu.correction.units import check_fan
 from mpf_gpu.operators.derotation import derotated_geometry
 from mpf_gpu.operators.fdk.redundancy import reaches_px
 from mpf_gpu.operators.field_of_view import seen_fraction
@@ -16,7 +19,13 @@ _DARKEST = 50.0
 _SURVEY_CELLS, _WHOLE_ORBIT = 16, 0.9
 
 
-def check_scan(backend: Backend, projections: Array, geometry: Geometry, name: str) -> None:
+def check_scan(
+    backend: Backend,
+    projections: Array,
+    geometry: Geometry,
+    name: str,
+    readout: Readout | None = None,
+) -> None:
     """Refuse a geometry that can give no volume, and warn of doubtful angles and values."""
     if isinstance(geometry, ConeBeam):
         _refuse_the_impossible(geometry, name)
@@ -26,13 +35,21 @@ def check_scan(backend: Backend, projections: Array, geometry: Geometry, name: s
             "that turns with the part."
         )
     views, rows, _ = projections.shape
-    sample = backend.to_host(projections[:: max(views // 16, 1), :: max(rows // 32, 1)])
+    some_rows = slice(None, None, max(rows // 32, 1))
+    sample = backend.to_host(projections[:: max(views // 16, 1), some_rows])
     sample = np.nan_to_num(sample.astype(np.float64), posinf=0, neginf=0)
     if isinstance(geometry, ConeBeam):
-        of_orbit = _angles_warning(geometry, sample)
+        of_orbit = check_fan(geometry, f"{name}: ") or _angles_warning(geometry, sample)
     else:
         of_orbit = _orbit_warning(backend, geometry)
-    for warning in (of_orbit, _values_warning(sample)):
+    if readout is None or readout.gain is None:
+        values = _values_warning(sample) or _negatives(sample, name)
+    elif readout.has_flat:
+        values = _negatives(sample, name)
+    else:
+        # An estimate of the air means nothing in a negative.
+        values = _negatives(sample - np.log(np.maximum(readout.gain[some_rows], 1e-30)), name)
+    for warning in (of_orbit, values):
         if warning:
             warn(f"{name}: {warning}")
 
@@ -62,7 +79,8 @@ def _angles_warning(geometry: ConeBeam, sample: Floats) -> str | None:
     if orbit.arc_deg < needed - orbit.step_deg / 2:
         return (
             f"the views cover an arc of {orbit.arc_deg:.0f} degrees, but a complete short scan of "
-            f"this part needs {needed:.0f} (180 plus the fan). Expect shading and smeared edges."
+            f"this part needs {needed:.0f} (180 plus the fan). Check the step in angles_deg, or "
+            "expect shading and smeared edges."
         )
     widest = float(orbit.shares_deg.max())
     if widest > max(OPENING_DEG, 4 * orbit.step_deg):
@@ -85,10 +103,22 @@ def _orbit_warning(backend: Backend, geometry: VectorBeam) -> str | None:
 
 
 def _fan_of_shadow_deg(geometry: ConeBeam, sample: Floats) -> float:
-    """The fan that the part fills, which may be much less than the panel's."""
+    """Return the fan that the part fills, which may be much less than the detector's."""
     darkest = sample.max(axis=(0, 1))
     shaded = np.flatnonzero(darkest >= 0.2 * darkest.mean())
     return 2 * float(np.abs(fan_deg(geometry, shaded.astype(np.float64))).max(initial=0))
+
+
+def _negatives(sample: Floats, name: str) -> str | None:
+    """Refuse images that surely are negatives, and return a warning if they may be."""
+    verdict = looks_negative(sample)
+    message = (
+        "the part is brighter than the air around it. If the images hold line integrals, set "
+        "line_integrals = true. If they are negatives, export them again without inverting them."
+    )
+    if verdict == "surely":
+        raise InputError(f"{name}: {message}")
+    return f"it looks as if {message}" if verdict == "perhaps" else None
 
 
 def _values_warning(sample: Floats) -> str | None:

@@ -12,7 +12,7 @@ from mpf_gpu.core import Array, Scan, note, warn
 from mpf_gpu.core.readout import Readout
 from mpf_gpu.correction.air_field import find_air_field, to_pixels
 from mpf_gpu.correction.air_level import AirLevels, find_air_levels
-from mpf_gpu.correction.cells import Cells, Mask, Values, cell_means
+from mpf_gpu.correction.cells import Cells, Mask, Values, cell_edges, cell_means, cell_noise
 from mpf_gpu.correction.lit_field import find_lit_field
 
 # A level under this changes no grey value that anyone could measure.
@@ -23,62 +23,67 @@ _UNEVEN_WITHOUT_FLAT, _UNEVEN_WITH_FLAT = 0.01, 0.04
 # A tube does not drift this far, so the user should know why the air has.
 _FAR_TOO_DIM = math.log(1 / 0.7)
 _BRIGHTEST_OF_VIEWS = 16
+# Where all air is saturated, the part's edge would pass for noise. A full detector has little.
+_NOISE_AT_SATURATION = 0.003
+_LEAST_LIT = 0.02
+# Without a flat, the beam falls off too steeply to follow in this share of the width at its rim.
+_STEEP_RIM = 0.03
+_FAINTEST_SHADOW = 0.05
 
 
-def correct_detector(backend: Backend, scan: Scan, name: str, *, overwrite: bool = False) -> Scan:
+def correct_detector(
+    backend: Backend, scan: Scan, name: str, dead: Mask | None = None, *, overwrite: bool = False
+) -> Scan:
     """Return the scan with each view divided by its own air, and with no weight on unusable rays.
 
-    Unusable rays get harmless values. Unless the scan has weights of its own, the new weights are
-    a boolean mask, which is one broadcast image if it is the same in all views. The projections
-    are copied once, and only if they change; with `overwrite`, not even then.
+    Those are unlit, saturated or `dead`, and hold harmless values. Unless the scan has weights of
+    its own, the new weights are a boolean mask, which is one broadcast image if it is the same in
+    all views. The projections are copied only if they change; with `overwrite`, not even then.
     """
-    xp, projections, readout = backend.xp, scan.projections, _readout_of(scan)
-    lit = _lit_pixels(backend, projections, readout, name)
+    projections, readout = scan.projections, scan.readout or Readout()
+    shape = projections.shape
+    lit = _lit_pixels(backend, projections, readout)
     saturated = _saturated_rays(backend, projections, readout, lit, name)
-    usable = _usable_rays(backend, projections.shape, lit, saturated)
-    cells = Cells(cell_means(backend, projections), _usable_cells(backend, scan, usable))
-    air, field = _find_air(backend, cells, readout, projections.shape[1:])
+    cells = _cells(backend, scan, lit, saturated)
+    air, field = _find_air(backend, cells, readout, shape[1:])
     drifts = math.sqrt(float(np.mean(air.levels**2))) > max(_NEGLIGIBLE, 2 * air.error)
-    if drifts:
-        _report_levels(air, readout, name)
     if field is not None:
-        note(f"{name}: the air was uneven across the detector, and was evened out.")
-    if not drifts and field is None and usable is None:
+        note(f"{name}: the air was uneven across the detector, and was evened out in each view.")
+    elif drifts:
+        _report_levels(air, readout, name)
+    if lit is not None:
+        if field is not None:
+            depth = ndimage.distance_transform_edt(np.pad(lit, 1))[1:-1, 1:-1]
+            lit = depth > min(_STEEP_RIM * max(shape[1:]), depth.max() / 2)
+        _report_surround(lit, readout, name)
+    masks = [lit, ~dead if dead is not None and dead.any() else None]
+    if (usable := _usable_rays(backend, shape, masks, saturated)) is not None:
+        scan = replace(scan, weights=usable if scan.weights is None else scan.weights * usable)
+    if not drifts and field is None and lit is None and saturated is None:
         return scan
     projections = projections if overwrite else projections.copy()
     projections -= backend.asarray(air.levels)[:, None, None]
     if field is not None:
         projections -= backend.asarray(field)
-    if saturated is not None:
-        # All that such a ray tells is that it met next to nothing, so the support may exclude it.
-        for some in small_slices(backend, projections.shape):
-            projections[some] = xp.where(saturated[some], 0, projections[some])
+        _clear(backend, projections, saturated)
+        projections -= _pattern_in_air(backend, projections, cells)
+    _clear(backend, projections, saturated)
     if lit is not None:
-        _fill_from_nearest(backend, projections, lit)
-    if usable is not None and scan.weights is not None:
-        usable = scan.weights * usable
-    return replace(
-        scan, projections=projections, weights=scan.weights if usable is None else usable
-    )
+        _fill_surround(backend, projections, lit)
+    return replace(scan, projections=projections, readout=replace(readout, lit=lit))
 
 
-def _readout_of(scan: Scan) -> Readout:
-    """Return the reader's account, unless the projections were since given another shape."""
-    readout = scan.readout
-    if readout is None or readout.gain is None:
-        return Readout()
-    return readout if readout.gain.shape == scan.geometry.detector_shape else Readout()
-
-
-def _lit_pixels(backend: Backend, projections: Array, readout: Readout, name: str) -> Mask | None:
+def _lit_pixels(backend: Backend, projections: Array, readout: Readout) -> Mask | None:
     if readout.has_flat and readout.gain is not None:
         lit = find_lit_field(readout.gain, is_flat=True)
     else:
         some = projections[:: max(len(projections) // _BRIGHTEST_OF_VIEWS, 1)]
         least = backend.to_host(some.min(axis=0))
         lit = find_lit_field(np.exp(np.clip(np.median(least) - least, -50, 50)), is_flat=False)
-    if lit is None or not lit.any():
-        return None
+    return lit if lit is not None and lit.mean() > _LEAST_LIT else None
+
+
+def _report_surround(lit: Mask, readout: Readout, name: str) -> None:
     message = (
         f"{name}: {1 - lit.mean():.0%} of the detector lies in a collimator's shadow or outside a "
         "round field, and was left out."
@@ -86,8 +91,10 @@ def _lit_pixels(backend: Backend, projections: Array, readout: Readout, name: st
     if readout.has_flat or lit.mean() > 0.5:
         note(message)
     else:
-        warn(f"{message} If that shadow is the part's own, give a flat. If not, set crop.")
-    return lit
+        warn(
+            f"{message} Check that the images are not negatives. If that shadow is the part's own, "
+            "give a flat, and if it is not, set crop."
+        )
 
 
 def _saturated_rays(
@@ -112,23 +119,34 @@ def _saturated_rays(
 
 
 def _usable_rays(
-    backend: Backend, shape: tuple[int, ...], lit: Mask | None, saturated: Array | None
+    backend: Backend, shape: tuple[int, ...], masks: list[Mask | None], saturated: Array | None
 ) -> Array | None:
-    xp = backend.xp
+    """Return the rays that are in all the pixel `masks` and not saturated; `None` if all are."""
+    given = [mask for mask in masks if mask is not None]
+    pixels = backend.xp.asarray(np.all(given, axis=0)) if given else None
     if saturated is None:
-        return None if lit is None else xp.broadcast_to(xp.asarray(lit), shape)
-    return ~saturated if lit is None else ~saturated & xp.asarray(lit)
+        return None if pixels is None else backend.xp.broadcast_to(pixels, shape)
+    return ~saturated if pixels is None else ~saturated & pixels
 
 
-def _usable_cells(backend: Backend, scan: Scan, usable: Array | None) -> Mask:
-    shares = cell_means(backend, backend.xp.ones((1, *scan.geometry.detector_shape), np.float32))
-    if usable is not None:
-        shares = cell_means(backend, usable if usable.strides[0] else usable[:1])
-    cells = shares > 0.9
+def _cells(backend: Backend, scan: Scan, lit: Mask | None, saturated: Array | None) -> Cells:
+    values = cell_means(backend, scan.projections)
+    dark = np.zeros(values.shape[1:], bool)
+    source: Array = np.indices(dark.shape)
+    if lit is not None:
+        dark = cell_means(backend, backend.asarray(lit[None]))[0] < 1
+        source = ndimage.distance_transform_edt(dark, return_distances=False, return_indices=True)
+    values, usable = values[:, source[0], source[1]], np.tile(~dark, (len(values), 1, 1))
     if scan.weights is not None:
         # A caller's rays of no weight were filled in from their neighbours, so a few do no harm.
-        cells = cells & (cell_means(backend, scan.weights > 0) > 0.5)
-    return np.broadcast_to(cells, (len(scan.projections), *cells.shape[1:]))
+        usable &= cell_means(backend, scan.weights > 0) > 0.5
+    most_noise = math.inf
+    if saturated is not None:
+        usable &= cell_means(backend, saturated) < 0.1
+        most_noise = _NOISE_AT_SATURATION
+    return Cells(
+        values, usable, min(cell_noise(values, usable), most_noise), (source[0], source[1])
+    )
 
 
 def _find_air(
@@ -142,10 +160,14 @@ def _find_air(
         log_gain = np.log(np.maximum(readout.gain / np.median(readout.gain), 1e-3))
     gain_cells = cell_means(backend, backend.asarray(log_gain[None]))[0]
     least = _UNEVEN_WITHOUT_FLAT if estimated else _UNEVEN_WITH_FLAT
-    field = find_air_field(cells, gain_cells, least) if air.measured.any() else None
-    if field is None:
+    found = find_air_field(cells, gain_cells, least) if air.measured.any() else None
+    if found is None:
         return air, None
-    air = find_air_levels(replace(cells, values=cells.values - field))
+    field, clear = found
+    even = cells.values - field[cells.source]
+    # Beyond the clear cells the field is a guess, which must not set the level.
+    even[:, ~clear] = np.maximum(even[:, ~clear], np.median(even[:, clear], axis=1)[:, None])
+    air = find_air_levels(replace(cells, values=even, usable=cells.usable & clear))
     return air, to_pixels(field - gain_cells, shape) + log_gain
 
 
@@ -167,12 +189,30 @@ def _report_levels(air: AirLevels, readout: Readout, name: str) -> None:
         note(message)
 
 
-def _fill_from_nearest(backend: Backend, projections: Array, lit: Mask) -> None:
-    """Give each pixel that is not `lit` the value of the nearest that is, in place."""
+def _clear(backend: Backend, projections: Array, saturated: Array | None) -> None:
+    """Make saturated rays read as air, in place: they tell only that they met very little."""
+    if saturated is not None:
+        for some in small_slices(backend, projections.shape):
+            projections[some] = backend.xp.where(saturated[some], 0, projections[some])
+
+
+def _pattern_in_air(backend: Backend, projections: Array, cells: Cells) -> Array:
+    """Return the mean view where no shadow ever falls: the dust and scratches that a flat holds."""
+    darkest = cell_means(backend, projections).max(axis=0)[cells.source]
+    shaded = darkest > min(_FAINTEST_SHADOW, darkest.max() / 10) + 4 * cells.noise
+    is_air = ~ndimage.binary_dilation(shaded, np.ones((3, 3), bool))
+    for axis, pixels in enumerate(projections.shape[1:]):
+        is_air = is_air.repeat(np.diff(cell_edges(pixels)), axis)
+    return backend.asarray(is_air) * projections.mean(axis=0)
+
+
+def _fill_surround(backend: Backend, projections: Array, lit: Mask) -> None:
+    """Fill the pixels that are not `lit` with air, or with the shadow that runs into them."""
     rows, cols = ndimage.distance_transform_edt(~lit, return_distances=False, return_indices=True)
     row, col, from_row, from_col = (
         backend.xp.asarray(index) for index in (*np.nonzero(~lit), rows[~lit], cols[~lit])
     )
+    shaded = projections.mean(axis=0)[from_row, from_col] > _FAINTEST_SHADOW
     for some in small_slices(backend, projections.shape):
         block = projections[some]
-        block[:, row, col] = block[:, from_row, from_col]
+        block[:, row, col] = block[:, from_row, from_col] * shaded

@@ -1,16 +1,18 @@
 """From a detector's counts to mended, binned line integrals, one view at a time."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from mpf_gpu.core import InputError, warn
 from mpf_gpu.core.readout import Readout
 from mpf_gpu.correction.air_estimate import air_field, coarse
-from mpf_gpu.correction.bad_counts import (
+from mpf_gpu.correction.pixel_faults import (
     Image,
     Indices,
     Levels,
@@ -24,6 +26,7 @@ from mpf_gpu.correction.saturation import saturation_count
 from mpf_gpu.correction.view_shift import shift_view
 from mpf_gpu.io.info import Images
 from mpf_gpu.io.readers.frames import Frame, read_frame
+from mpf_gpu.io.resampling import bin_image, stretch
 
 _SAMPLE_VIEWS = 12
 # The least transmission, where counts are not whole and so have no smallest step.
@@ -52,15 +55,19 @@ class Correction:
         self._bad = np.zeros(images.views[0].shape, bool)
         for row, col in images.defects:
             self._bad[row, col] = True
+        self._bad = self._bad[images.crop].copy()
         if not images.line_integrals:
             self._survey(name)
-        if self._bad.mean() > 0.5:
-            raise InputError("Most pixels are dead in every view. Check images, flat and dark.")
-        self.patch = Patch(self._bad)
+        if _is_mostly_bad(self._bad):
+            raise InputError(
+                "Most pixels read nothing in every view. Check images, flat and dark. If the "
+                "images hold line integrals, set line_integrals = true."
+            )
+        self.patch, self.shape = Patch(self._bad), self._bad.shape
 
     def __call__(self, frame: Frame) -> View:
         """Read and correct one view."""
-        stored = read_frame(frame)
+        stored = self._read(frame)
         low, high = stored.min(), stored.max()
         integrals = self._images.line_integrals
         with np.errstate(all="ignore"):
@@ -83,22 +90,37 @@ class Correction:
                 view = self._arranged(view)
         return View(view, corrected, bool(low == high), float(high))
 
-    def readout(self, highest: float) -> Readout:
-        """Return what the later corrections need to know. `highest` is the scan's highest count."""
-        if self._images.line_integrals:
-            return Readout()
-        shape, ceiling = self._bad.shape, None
+    def readout(self, highest: float, filled: Mask) -> Readout:
+        """Return what the later corrections need to know.
+
+        `highest` is the scan's highest count, and `filled` the pixels that any view had filled in.
+        """
+        images, shape = self._images, self._bad.shape
+        pixels_each = np.float32(self._binning**2 * math.prod(images.pixel_scale))
+        found = Readout(
+            dead=self._arranged(self._bad.astype(np.float32)) > 0.5,
+            filled=self._arranged(filled * pixels_each),
+            origin_px=images.origin_px,
+            pixel_scale=images.pixel_scale,
+        )
+        if images.line_integrals:
+            return found
         if highest >= self._saturation:
             with np.errstate(all="ignore"):
                 full = self._transmission(np.full(shape, self._saturation))
             self.patch.apply(full)
-            ceiling = -np.log(np.maximum(self._arranged(np.nan_to_num(full)), _FLOAT_FLOOR))
+            full = np.maximum(self._arranged(np.nan_to_num(full)), _FLOAT_FLOOR)
+            found = replace(found, ceiling=-np.log(full))
         gain = self._arranged(np.broadcast_to(self._counts_in_air, shape).astype(np.float32))
-        return Readout(gain, bool(self._images.flat), ceiling)
+        return replace(found, gain=gain, has_flat=bool(images.flat))
+
+    def _read(self, frame: Frame) -> NDArray[Any]:
+        return read_frame(frame)[self._images.crop]
 
     def _arranged(self, image: Image) -> Image:
-        """Return a stored image as the scan has it: turned and binned."""
-        return _bin(self._images.orientation.apply(image), self._binning)
+        """Return a cropped image as the scan has it: turned, with square pixels, and binned."""
+        turned = self._images.orientation.apply(image)
+        return bin_image(stretch(turned, self._images.pixel_scale), self._binning)
 
     def _survey(self, name: str) -> None:
         """Find the air level and the pixels that are always bad, from views all round."""
@@ -107,11 +129,11 @@ class Correction:
             self._mean(self._images.dark) if self._images.dark else np.zeros((), np.float32)
         )
         picks = np.unique(np.linspace(0, len(views) - 1, _SAMPLE_VIEWS).astype(int))
-        first = read_frame(views[0])
+        first = self._read(views[0])
         dark = coarse(np.broadcast_to(self._dark, first.shape))
         lowest, highest, small = first.copy(), first.copy(), []
         for k in picks:
-            counts = read_frame(views[k]) if k else first
+            counts = self._read(views[k]) if k else first
             np.fmin(lowest, counts, out=lowest)
             np.fmax(highest, counts, out=highest)
             small.append(coarse(counts) - dark)
@@ -134,7 +156,7 @@ class Correction:
         if images.flat:
             gain = self._mean(images.flat) - self._dark
             self._bad |= bad_in_flat(gain)
-            if self._bad.mean() > 0.5:
+            if _is_mostly_bad(self._bad):
                 raise InputError(
                     f"flat: {images.flat[0]} is no brighter than the dark. "
                     "Give an image with the beam on as flat, and one with it off as dark."
@@ -142,10 +164,10 @@ class Correction:
         elif images.air:
             gain = np.float32(min(images.air, 1e30)) - self._dark
             self._bad |= ~(gain > 0)
-            if self._bad.mean() > 0.5:
+            if _is_mostly_bad(self._bad):
                 raise InputError(f"air = {images.air:g} is not above the dark. Give the raw count.")
         else:
-            gain = air_field(np.array(small), images.views[0].shape, name)
+            gain = air_field(np.array(small), self._bad.shape, name)
         return np.where(np.isfinite(gain), gain, 0)
 
     def _check_gain(self, views: Image, gain: Image, name: str) -> None:
@@ -194,10 +216,10 @@ class Correction:
 
     def _mean(self, frames: Sequence[Frame]) -> Image:
         """On the scale of the views."""
-        total = np.zeros(frames[0].shape)
+        total = np.zeros(self._bad.shape)
         with np.errstate(all="ignore"):
             for frame in frames:
-                total += read_frame(frame)
+                total += self._read(frame)
             if self._images.fractions:
                 total *= _full_scale(self._images.views[0]) / _full_scale(frames[0])
             return (total / len(frames)).astype(np.float32)
@@ -207,15 +229,6 @@ def _full_scale(frame: Frame) -> float:
     return 1 if frame.dtype.kind == "f" else int(np.iinfo(frame.dtype).max)
 
 
-def _bin(image: Image, factor: int) -> Image:
-    """The means of `factor` x `factor` blocks. The last odd rows and columns are dropped."""
-    if factor == 1:
-        return image
-    rows, cols = (n // factor * factor for n in image.shape)
-    # Sums of strided slices are several times as fast as a mean over two short axes.
-    for _ in range(2):
-        total = image[0:rows:factor].copy(order="K")
-        for k in range(1, factor):
-            total += image[k:rows:factor]
-        image, rows = total.T, cols
-    return image / np.float32(factor**2)
+def _is_mostly_bad(bad: Mask) -> bool:
+    """Tell a detector that shows nothing from one whose good pixels are a collimated field."""
+    return bool(bad.mean() > 0.5 and ndimage.binary_erosion(~bad, iterations=3).mean() < 0.02)

@@ -31,6 +31,18 @@ class Orientation:
             self.transpose != after.transpose, rows != after.flip_rows, cols != after.flip_cols
         )
 
+    def stored_window(
+        self, rows: slice, cols: slice, shape: tuple[int, int]
+    ) -> tuple[slice, slice]:
+        """Return the slices of a stored image that become these of the turned one, of `shape`."""
+        down, across = (
+            slice(size - span.stop, size - span.start) if flip else span
+            for span, size, flip in zip(
+                (rows, cols), shape, (self.flip_rows, self.flip_cols), strict=True
+            )
+        )
+        return (across, down) if self.transpose else (down, across)
+
     def shape(self, shape: tuple[int, int]) -> tuple[int, int]:
         """The turned shape of a stored image, or the stored shape of a turned one."""
         return shape[::-1] if self.transpose else shape
@@ -44,6 +56,8 @@ class Images:
         air: The count in air, with the dark still in it.
         defects: The (row, col) of the pixels that the vendor lists as bad, as stored.
         fractions: Whether floats are fractions of full scale, and whole numbers counts.
+        crop: The rows and columns to keep, as stored.
+        origin_px, pixel_scale: Where the scan's pixels lie in the turned image, as in `Readout`.
     """
 
     views: tuple[Frame, ...] = ()
@@ -54,6 +68,9 @@ class Images:
     orientation: Orientation = field(default_factory=Orientation)
     defects: tuple[tuple[int, int], ...] = ()
     fractions: bool = False
+    crop: tuple[slice, slice] = field(default_factory=lambda: (slice(None), slice(None)))
+    origin_px: tuple[int, int] = (0, 0)
+    pixel_scale: tuple[float, float] = (1.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -62,7 +79,7 @@ class ScanInfo:
 
     Attributes:
         source: Where it comes from, in words.
-        geometry: Of the unbinned images.
+        geometry: Of the unbinned images, cropped and with square pixels.
         missing: Why a scanner's images cannot be read, if only its metadata can.
         lift_mm: In a stacked scan, how far the stage has risen since the first section.
         messages: What was found to be amiss in the metadata.

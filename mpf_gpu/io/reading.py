@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.backends.cpu.memory import free_bytes as _free_bytes
-from mpf_gpu.core import ConeBeam, Geometry, InputError, Progress, Scan, note, warn
+from mpf_gpu.core import ConeBeam, Geometry, InputError, Progress, Scan, warn
 from mpf_gpu.core.cone_beam import centre_px
 from mpf_gpu.core.geometry import bin_geometry
 from mpf_gpu.io.counts import Correction
@@ -44,7 +44,7 @@ def read_scan(info: ScanInfo, name: str, progress: Progress) -> Scan:
     geometry, hints = _binned_geometry(info)
     correction = Correction(info.images, info.binning, name)
     projections = np.empty(geometry.projections_shape, np.float32)
-    corrected = np.zeros(math.prod(frames[0].shape), bool)
+    corrected = np.zeros(math.prod(correction.shape), bool)
     corrected[correction.patch.pixels] = True
     uniform, highest = np.zeros(len(frames), bool), np.zeros(len(frames))
 
@@ -56,14 +56,11 @@ def read_scan(info: ScanInfo, name: str, progress: Progress) -> Scan:
     for done, _ in enumerate(_each(read, len(frames), corrected.size), start=1):
         progress(stage, done, len(frames))
     _check_views(projections, uniform, frames, info.images.line_integrals)
-    if count := int(np.count_nonzero(corrected)):
-        note(
-            f"In {name}, {count} bad pixel{'s' * (count > 1)} of the detector (dead, hot, not a "
-            f"number or listed as defective) {'were' if count > 1 else 'was'} mended from the "
-            "pixels around."
-        )
+    readout = correction.readout(
+        float(np.fmax.reduce(highest)), corrected.reshape(correction.shape)
+    )
     scan = Scan(projections, geometry, info.pose, name=info.name, hints=hints, binning=info.binning)
-    return replace(scan, readout=correction.readout(float(np.fmax.reduce(highest))))
+    return replace(scan, readout=readout)
 
 
 def _binned_geometry(info: ScanInfo) -> tuple[Geometry, frozenset[str]]:

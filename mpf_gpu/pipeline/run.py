@@ -11,6 +11,7 @@ from mpf_gpu.core import Grid, Progress, Scan, note, silent
 from mpf_gpu.core.messages import collect_messages, record
 from mpf_gpu.core.options import Options
 from mpf_gpu.core.result import Result
+from mpf_gpu.correction.units import check_voxel
 from mpf_gpu.io import Job, JobInfo, read_job
 from mpf_gpu.methods.execution import RunLoop
 from mpf_gpu.methods.layout import lay_out
@@ -75,6 +76,8 @@ def run(
 
 
 def _plan(source: Job | JobInfo, options: Options, gpu_free: int | None) -> Plan:
+    if source.grid is not None:
+        check_voxel(source.grid, [scan.geometry for scan in source.scans])
     if isinstance(source, Job):
         plan = plan_scans(source.scans, source.grid, options, gpu_free)
     else:

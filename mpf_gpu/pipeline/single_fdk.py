@@ -9,6 +9,7 @@ from mpf_gpu.core.checks import of_type
 from mpf_gpu.core.geometry import check_source_is_outside
 from mpf_gpu.correction.bad_pixels import correct_bad_pixels
 from mpf_gpu.correction.checks import check_scan
+from mpf_gpu.correction.scan import readout_of
 from mpf_gpu.operators.initial_volume import initial_volume
 from mpf_gpu.operators.upright import require_circle, simplify_scan
 
@@ -41,7 +42,9 @@ def fdk(scan: Scan, grid: Grid, *, device: str = "auto") -> Array:
         circle = simplify_scan(
             backend, replace(scan, projections=backend.asarray(scan.projections), weights=None)
         )
-        projections = correct_bad_pixels(backend, circle.projections, name)
-        check_scan(backend, projections, circle.geometry, name)
+        readout = readout_of(circle)
+        projections, bad = correct_bad_pixels(backend, circle.projections, name, readout)
+        bad.report(name)
+        check_scan(backend, projections, circle.geometry, name, readout)
         volume = initial_volume(backend, projections, circle.geometry, grid)
         return place_like(volume, scan.projections)

@@ -5,14 +5,12 @@ from dataclasses import dataclass, replace
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.calibration.axis import calibrate
-from mpf_gpu.core import Array, ConeBeam, Geometry, InputError, Progress, Scan, VectorBeam, silent
+from mpf_gpu.core import ConeBeam, Geometry, InputError, Progress, Scan, VectorBeam, silent
 from mpf_gpu.core.options import Corrections
 from mpf_gpu.core.scan import label
-from mpf_gpu.correction.bad_pixels import correct_bad_pixels
-from mpf_gpu.correction.checks import check_scan
-from mpf_gpu.correction.detector import correct_detector
-from mpf_gpu.correction.masked_rays import fill_masked_rays
+from mpf_gpu.correction.masked_rays import crop_to_lit_window, lit_window
 from mpf_gpu.correction.rings import remove_rings
+from mpf_gpu.correction.scan import correct_scan
 from mpf_gpu.operators.derotation import derotate, derotate_weights
 from mpf_gpu.operators.upright import simplify_scan
 from mpf_gpu.operators.vector_orbit import mirror_circle
@@ -50,8 +48,8 @@ def prepare_scans(backend: Backend, scans: Iterable[Scan]) -> list[Scan]:
 
 
 def correct_scans(backend: Backend, scans: Iterable[Scan]) -> list[Scan]:
-    """Return the scans on the device, checked and with their bad pixels corrected."""
-    return [checked_scan(backend, scan, label(scan, k)) for k, scan in enumerate(scans)]
+    """Return the scans on the device, checked, and with their pixels and their air corrected."""
+    return [correct_scan(backend, scan, label(scan, k)) for k, scan in enumerate(scans)]
 
 
 def calibrate_scans(
@@ -64,7 +62,12 @@ def calibrate_scans(
         given, scan = scan.geometry, simplify_scan(backend, scan)
         if isinstance(geometry := scan.geometry, ConeBeam):
             geometry = calibrate(
-                backend, scan.projections, geometry, hints=scan.hints, name=label(scan, k)
+                backend,
+                scan.projections,
+                geometry,
+                hints=scan.hints,
+                name=label(scan, k),
+                window=lit_window(scan),
             )
         circle = geometry if isinstance(geometry, ConeBeam) else mirror_circle(geometry)
         projections, removed = (
@@ -73,7 +76,7 @@ def calibrate_scans(
             else (scan.projections, False)
         )
         scan = replace(scan, projections=projections, geometry=geometry)
-        done.scans.append(derotate_scan(backend, scan))
+        done.scans.append(derotate_scan(backend, crop_to_lit_window(backend, scan)))
         done.geometries.append(given if isinstance(given, VectorBeam) else geometry)
         done.rings_removed.append(removed)
     progress("Calibrating", len(scans), len(scans))
@@ -94,30 +97,3 @@ def derotate_scan(backend: Backend, scan: Scan) -> Scan:
 
 def _roll_px(geometry: ConeBeam) -> float:
     return abs(geometry.roll_deg or 0.0) / 57.3 * max(geometry.detector_shape) / 2
-
-
-def checked_scan(backend: Backend, scan: Scan, name: str) -> Scan:
-    """Check a scan, and return it on the device with its bad pixels corrected."""
-    if min(scan.geometry.projections_shape) < 2:
-        raise InputError(
-            f"{name} has (views, rows, cols) = {scan.geometry.projections_shape}. A volume needs "
-            "at least two of each."
-        )
-    given, weights = backend.asarray(scan.projections), scan.weights
-    projections = given
-    if weights is not None:
-        weights = _checked_weights(backend, weights, name)
-        projections = fill_masked_rays(backend, projections, weights)
-    projections = correct_bad_pixels(backend, projections, name)
-    if not float(projections.max()) > max(float(projections.min()), 0):
-        raise InputError(f"{name} shows nothing: no ray is shaded. Check its images and its flat.")
-    check_scan(backend, projections, scan.geometry, name)
-    scan = replace(scan, projections=projections, weights=weights)
-    return correct_detector(backend, scan, name, overwrite=projections is not given)
-
-
-def _checked_weights(backend: Backend, weights: Array, name: str) -> Array:
-    weights = backend.asarray(weights)
-    if not 0 <= float(weights.min()) <= float(weights.max()) < float("inf") or not weights.any():
-        raise InputError(f"{name}: weights must be finite, not negative, and not all zero.")
-    return weights

@@ -10,13 +10,13 @@ from mpf_gpu.core.arrays import is_on_gpu
 from mpf_gpu.core.checks import of_type
 from mpf_gpu.core.options import Settings
 from mpf_gpu.core.result import History
+from mpf_gpu.correction.scan import correct_scan
 from mpf_gpu.fusion.agents import ScanAgent, scan_agent
 from mpf_gpu.fusion.consensus import Consensus, is_finished
 from mpf_gpu.fusion.data_term import measured_term
 from mpf_gpu.fusion.scan_grid import ScanGrid, grid_around
 from mpf_gpu.methods.consensus import call_on_copy
 from mpf_gpu.operators.arrays import to_device
-from mpf_gpu.pipeline.stages import checked_scan
 
 
 class ProximalMap:
@@ -54,7 +54,7 @@ class ProximalMap:
         self._grid, self._backend = grid, select_backend(device, scan.projections)
         pose = scan.pose or Pose()
         with self._backend.active():
-            scan = checked_scan(self._backend, scan, "The scan")
+            scan = correct_scan(self._backend, scan, "The scan")
             self._term = measured_term(
                 self._backend, scan, ScanGrid(pose, grid, grid_around(pose, grid))
             )

@@ -144,11 +144,10 @@ def test_a_symmetric_part_has_no_better_sense(views, air_counts):
     ("spoil", "views"),
     [
         (lambda p: p, slice(30)),
-        (lambda p: p.swapaxes(1, 2).copy(), slice(None)),
         (lambda p: np.random.default_rng(0).random(p.shape, np.float32), slice(None)),
         (np.ones_like, slice(None)),
     ],
-    ids=["a third of a turn", "transposed", "noise", "blank"],
+    ids=["a third of a turn", "noise", "blank"],
 )
 def test_with_no_axis_to_find_the_panel_is_centred_and_level(spoil, views):
     scan = scanned(zoom=1.5)

@@ -100,7 +100,7 @@ def test_uneven_air_is_evened_out(truth):
     error = (found - truth).mean(axis=0)
     close(error[DOWN > -0.3].reshape(-1, 12, 8).mean(axis=2), 0, 0.02)
     assert (found - 0.7 * truth).mean(axis=0)[DOWN < -0.3].min() > -0.03
-    assert any("uneven" in note for note in messages.notes)
+    assert "uneven" in messages.notes[0]
 
 
 def test_a_dimmer_pose_fuses_with_the_first():

@@ -15,7 +15,9 @@ BALL = sim.Part((sim.ball("pmma", (4, 0, 0), 20),))
 
 
 def correct(projections):
-    return correct_bad_pixels(select_backend("cpu"), projections, "scan 1")
+    corrected, bad = correct_bad_pixels(select_backend("cpu"), projections, "scan 1")
+    bad.report("scan 1")
+    return corrected
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +43,8 @@ def test_bad_pixels_are_filled_in_and_counted(clean, where, value):
     given = spoiled.copy()
     with collect_messages() as messages:
         corrected = correct(spoiled)
-    assert f"scan 1: {clean[where].size} of {clean.size} " in messages.notes[0]
+    (line,) = messages.notes
+    assert f"scan 1: {(spoiled != clean).any(axis=0).sum()} bad pixel" in line
     assert np.abs(corrected - clean).max() < 0.1 * clean.max()
     assert np.array_equal(spoiled, given, equal_nan=True)
     corrected[where] = clean[where]

@@ -26,7 +26,7 @@ def test_a_faulty_truncated_scan_is_prepared_alike(gpu, cpu, views):
     grid = mpf.Grid((16, 20, 20), sim.fitting_grid(HOUSING, 36).voxel_mm)
 
     def prepared(backend):
-        projections = correct_bad_pixels(backend, backend.asarray(given), "scan")
+        projections, _ = correct_bad_pixels(backend, backend.asarray(given), "scan")
         check_scan(backend, projections, true, "scan")
         geometry = calibrate(backend, projections, replace(true, roll_deg=None))
         projections, removed = remove_rings(backend, projections, geometry)

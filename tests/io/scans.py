@@ -10,7 +10,10 @@ import pytest
 import tifffile
 
 import mpf_gpu as mpf
+from mpf_gpu.backends import select_backend
 from mpf_gpu.core.cone_beam import view_vectors
+from mpf_gpu.core.messages import collect_messages
+from mpf_gpu.correction.scan import correct_scan
 
 AIR, DARK, MU = 40_000, 200, 0.02
 BALL = [((8, -5, 4), 14)]
@@ -81,6 +84,12 @@ def no_warnings():
     with warnings.catch_warnings():
         warnings.simplefilter("error", mpf.DataWarning)
         yield
+
+
+def corrected(scan):
+    """The scan as the later stages get it, and what was said on the way."""
+    with collect_messages(muted=True) as messages:
+        return correct_scan(select_backend("cpu"), scan, "scan 1"), messages
 
 
 def refusal(path, *words, load=mpf.load_job):

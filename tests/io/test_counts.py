@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mpf_gpu as mpf
-from tests.io.scans import AIR, DARK, close, integrals, no_warnings, write_scan
+from tests.io.scans import AIR, DARK, close, corrected, integrals, no_warnings, write_scan
 
 GEOMETRY = mpf.ConeBeam(150, 300, 2, (64, 96), np.arange(12) * 30)
 BALL = integrals(GEOMETRY)
@@ -50,7 +50,7 @@ def test_hot_pixels_and_a_collimator_do_not_move_the_air(tmp_path):
     views = noisy(BALL, np.where(np.abs(DOWN) < 0.8, 1, 0.02))
     views[:, 10:50:5, 3:90:7] = 65535
     scan = mpf.load_scan(write_scan(tmp_path, GEOMETRY, views, flat=None, dark=None))
-    assert "104 bad pixels" in scan.notes[0]
+    assert "104 bad pixels" in corrected(scan)[1].notes[-1]
     error = scan.projections - BALL
     assert abs(error[:, 10:54].mean()) < 0.003
 
@@ -72,5 +72,5 @@ def test_dead_lines_and_clusters_are_mended(tmp_path):
     views = noisy(BALL) + DARK
     views[:, :, 47] = views[:, 10:13, 10:13] = 0
     scan = mpf.load_scan(write_scan(tmp_path, GEOMETRY, views))
-    assert "73 bad pixels" in scan.notes[0]
+    assert "73 bad pixels" in corrected(scan)[1].notes[0]
     close(scan.projections, BALL, 0.12)

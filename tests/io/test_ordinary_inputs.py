@@ -17,6 +17,7 @@ from tests.io.scans import (
     DARK,
     MU,
     close,
+    corrected,
     counts,
     integrals,
     no_warnings,
@@ -64,7 +65,7 @@ def test_dead_and_hot_pixels(tmp_path, clean, views_hit):
     flat[36, 47] = DARK
     tifffile.imwrite(tmp_path / "flat.tif", flat)
     scan = mpf.load_scan(job)
-    assert "5 bad pixels" in scan.notes[0]
+    assert "5 bad pixels" in corrected(scan)[1].notes[0]
     assert rms((mpf.fdk(scan, GRID) - clean)[INSIDE]) < 0.01
 
 
@@ -73,7 +74,7 @@ def test_bad_pixels_in_an_array(clean, caplog):
     projections[7, 35, 50], projections[9, 30, 44] = np.inf, np.nan
     with caplog.at_level("INFO", "mpf_gpu"):
         assert rms((mpf.fdk(mpf.Scan(projections, FULL), GRID) - clean)[INSIDE]) < 0.01
-    assert "2 of" in caplog.text
+    assert "2 bad pixels" in caplog.text
 
 
 def test_strays_in_the_folder(tmp_path):

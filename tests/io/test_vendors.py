@@ -9,7 +9,7 @@ import mpf_gpu as mpf
 from mpf_gpu import io
 from tests.io import scanners
 from tests.io.scanners import COLS, PITCH, ROWS, WRITERS, geometry, nikon, nsi, phoenix, skyscan
-from tests.io.scans import BALLS, SAVINGS, close, integrals, no_warnings, refusal
+from tests.io.scans import BALLS, SAVINGS, close, corrected, integrals, no_warnings, refusal
 
 each_vendor = pytest.mark.parametrize("vendor", WRITERS)
 
@@ -137,7 +137,7 @@ def test_a_bad_key_is_named(tmp_path, keys, words):
 )
 def test_nsi_turns_views_corrections_and_defects_alike(tmp_path, rotate, flip_h, flip_v):
     scan = mpf.load_scan(nsi(tmp_path, 4, rotate, flip_h, flip_v, clockwise=flip_h))
-    assert "1 bad pixel" in scan.notes[0]
+    assert "1 bad pixel" in corrected(scan)[1].notes[0]
     check_geometry_explains_views(scan)
     row, col = ROWS - 1 - scanners.NSI_DEFECT[0], scanners.NSI_DEFECT[1]
     error = scan.projections[:, row, col] - integrals(scan.geometry, BALLS)[:, row, col]

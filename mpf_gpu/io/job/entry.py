@@ -7,15 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from mpf_gpu.core import ConeBeam, Floats, InputError, Pose, VectorBeam
+from mpf_gpu.core import ConeBeam, Floats, InputError, Pose, VectorBeam, note
 from mpf_gpu.core.checks import of_type
+from mpf_gpu.correction.units import check_fan
 from mpf_gpu.io.info import Images, Orientation, ScanInfo, check_detector
-from mpf_gpu.io.job.schema import PoseKeys, ScanKeys, StepKeys, checked
+from mpf_gpu.io.job.schema import PoseKeys, RawKeys, ScanKeys, StepKeys, checked
+from mpf_gpu.io.job.window import apply_window
 from mpf_gpu.io.readers.angles import read_angles
 from mpf_gpu.io.readers.container import LENGTHS
 from mpf_gpu.io.readers.containers import check_is_complete, is_container, read_container
-from mpf_gpu.io.readers.files import find, find_images, first_gap, in_number_order, main_series
+from mpf_gpu.io.readers.files import (
+    find,
+    find_images,
+    first_gap,
+    in_number_order,
+    in_order_of_angles,
+    main_series,
+)
 from mpf_gpu.io.readers.frames import Frame, open_frames
+from mpf_gpu.io.readers.raw import RawLayout, find_raw_files, open_raw_frames, pixel_type
 from mpf_gpu.io.readers.scanners import describe_scanner
 from mpf_gpu.io.readers.vectors import read_vectors
 from mpf_gpu.io.text import blaming
@@ -32,13 +42,16 @@ def describe_entry(keys: ScanKeys, folder: Path) -> list[ScanInfo]:
         raise InputError("With line_integrals = true, flat, dark and air have no use. Remove them.")
     if keys.vectors:
         return [_finished(keys, _from_vectors(keys, folder, keys.vectors))]
+    # The geometry takes the finer of two pitches, and `apply_window` makes the pixels fit it.
+    pitch = min(keys.pixel_mm) if isinstance(keys.pixel_mm, list) else keys.pixel_mm
+    square = keys.model_copy(update={"pixel_mm": pitch})
     if not keys.scanner:
-        return [_finished(keys, _from_images(keys, folder))]
+        return [_finished(keys, _from_images(square, folder))]
     with blaming("scanner"):
         sections = describe_scanner(_one_path(folder, keys.scanner))
     if len(sections) > 1 and keys.images:
         raise InputError("scanner is a stacked scan. With images, name one section's log.")
-    return [_finished(keys, _from_scanner(keys, folder, info)) for info in sections]
+    return [_finished(keys, _from_scanner(square, folder, info)) for info in sections]
 
 
 def _finished(keys: ScanKeys, info: ScanInfo) -> ScanInfo:
@@ -46,12 +59,26 @@ def _finished(keys: ScanKeys, info: ScanInfo) -> ScanInfo:
     if info.pose:  # A section's lift comes after the pose of the whole stack.
         pose = info.pose @ (pose or Pose())
     check_detector(info)
+    if isinstance(info.geometry, ConeBeam) and keys.images:
+        info = _in_order_of_angles(info, info.geometry.angles_deg)
+    info = apply_window(keys, info)
+    if isinstance(info.geometry, ConeBeam):
+        check_fan(info.geometry)
     return replace(
         info,
         binning=keys.bin,
         pose=pose,
         hints=info.hints | ({"pose"} if refine else set()),
     )
+
+
+def _in_order_of_angles(info: ScanInfo, angles_deg: Floats) -> ScanInfo:
+    views = info.images.views
+    order = in_order_of_angles([view.path for view in views], angles_deg)
+    if order is None:
+        return info
+    note(f"The views of {info.name} were matched to angles_deg by the angles in their names.")
+    return replace(info, images=replace(info.images, views=tuple(views[k] for k in order)))
 
 
 def _from_images(keys: ScanKeys, folder: Path) -> ScanInfo:
@@ -183,15 +210,16 @@ def _one_path(folder: Path, name: str) -> Path:
 
 def _images(keys: ScanKeys, folder: Path, vendor: Images) -> Images:
     turns = keys.model_dump(include={"transpose", "flip_rows", "flip_cols"}, exclude_none=True)
-    flat, dark = _frames("flat", keys.flat, folder), _frames("dark", keys.dark, folder)
+    raw = _raw_layout(keys)
+    flat, dark = _frames("flat", keys.flat, folder, raw), _frames("dark", keys.dark, folder, raw)
     views = vendor.views
     if keys.images:
         with blaming("images"):
             others = {frame.path for frame in flat + dark}
-            paths = [path for path in find_images(folder, keys.images) if path not in others]
+            paths = [path for path in _find(folder, keys.images, raw) if path not in others]
             if not paths:
                 raise InputError("It matches only the flat and the dark. Name the views.")
-            views = open_frames(in_number_order(main_series(paths)))
+            views = _open(in_number_order(main_series(paths)), raw)
     images = replace(vendor, views=views, orientation=replace(vendor.orientation, **turns))
     if keys.line_integrals:
         return replace(images, flat=(), dark=(), air=None, line_integrals=True)
@@ -200,7 +228,25 @@ def _images(keys: ScanKeys, folder: Path, vendor: Images) -> Images:
     return replace(images, dark=dark or vendor.dark)
 
 
-def _frames(key: str, patterns: str | list[str] | None, folder: Path) -> tuple[Frame, ...]:
+def _raw_layout(keys: ScanKeys) -> RawLayout | None:
+    if keys.raw is None:
+        return None
+    with blaming("raw"):
+        raw = checked(RawKeys, keys.raw)
+        return RawLayout((raw.shape[0], raw.shape[1]), pixel_type(raw.dtype), raw.offset)
+
+
+def _find(folder: Path, pattern: str, raw: RawLayout | None) -> list[Path]:
+    return find_raw_files(folder, pattern, raw) if raw else find_images(folder, pattern)
+
+
+def _open(paths: Sequence[Path], raw: RawLayout | None) -> tuple[Frame, ...]:
+    return open_raw_frames(paths, raw) if raw else open_frames(paths)
+
+
+def _frames(
+    key: str, patterns: str | list[str] | None, folder: Path, raw: RawLayout | None
+) -> tuple[Frame, ...]:
     if patterns is None:
         return ()
     patterns = [patterns] if isinstance(patterns, str) else patterns
@@ -208,7 +254,7 @@ def _frames(key: str, patterns: str | list[str] | None, folder: Path) -> tuple[F
         if len(patterns) == 1 and (file := _container_path(folder, patterns[0])):
             found = read_container(file)
             return (found.flat if key == "flat" else found.dark) or found.views
-        return open_frames([path for one in patterns for path in find_images(folder, one)])
+        return _open([path for one in patterns for path in _find(folder, one, raw)], raw)
 
 
 def _angles(keys: ScanKeys, folder: Path, count: int, views: Sequence[Frame]) -> Floats:

@@ -18,7 +18,9 @@ def _whole(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-_Whole = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
+_Integer = Annotated[int, BeforeValidator(_whole)]
+_Whole = Annotated[_Integer, Field(ge=1)]
+_Ends = Annotated[list[_Integer], Field(min_length=2, max_length=2)]
 _Positive = Annotated[float, Field(gt=0)]
 _Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
 _Files = _Text | Annotated[list[_Text], Field(min_length=1)]
@@ -73,6 +75,23 @@ class PoseKeys(Keys):
     refine: bool = _key("true or false", False)
 
 
+class CropKeys(Keys):
+    """`crop = { ... }`."""
+
+    rows: _Ends | None = _key("[first, end], two whole numbers as in a Python slice")
+    cols: _Ends | None = _key("[first, end], two whole numbers as in a Python slice")
+
+
+class RawKeys(Keys):
+    """`raw = { ... }`."""
+
+    shape: Annotated[
+        list[Annotated[_Whole, Field(le=MAX_DETECTOR_SIDE)]], Field(min_length=2, max_length=2)
+    ] = _key(f"[rows, columns], two whole numbers from 1 to {MAX_DETECTOR_SIDE}", ...)
+    dtype: _Text = _key('a type in quotes, like "uint16"', "uint16")
+    offset: Annotated[_Integer, Field(ge=0)] = _key("the bytes before the first pixel", 0)
+
+
 class ScanKeys(Keys):
     """`[[scan]]`."""
 
@@ -87,13 +106,17 @@ class ScanKeys(Keys):
     flip_cols: bool | None = _key("true or false")
     source_object_mm: _Positive | None = _key("a length above zero")
     source_detector_mm: _Positive | None = _key("a length above zero")
-    pixel_mm: _Positive | None = _key("one length above zero")
+    pixel_mm: _Positive | Annotated[list[_Positive], Field(min_length=2, max_length=2)] | None = (
+        _key("one length above zero, or [between rows, between columns]")
+    )
     angles_deg: _Table | list[float] | _Text | None = _key(
         "{ start = 0, step = 0.5 }, a list of numbers, or a text file's name in quotes"
     )
     vectors: _Text | None = _key("the name, in quotes, of a file with twelve numbers for each view")
     centre_px: _Pair | None = _key("[row, column]")
     roll_deg: float | None = _key("an angle")
+    crop: _Table | None = _key("{ rows = [first, end], cols = [first, end] }")
+    raw: _Table | None = _key('{ shape = [rows, columns], dtype = "uint16", offset = 0 }')
     bin: Annotated[_Whole, Field(le=MAX_DETECTOR_SIDE)] = _key("a whole number, 1 or more", 1)
     pose: _Table | None = _key("{ euler_deg = [0, 90, 0], translation_mm = [0, 0, 0] }")
 

@@ -10,9 +10,16 @@ from fnmatch import fnmatchcase
 from itertools import pairwise
 from pathlib import Path, PureWindowsPath
 
-from mpf_gpu.core import InputError, warn
+import numpy as np
+
+from mpf_gpu.core import Floats, InputError, warn
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".npy")
+JPEG_SUFFIXES = (".jpg", ".jpeg")
+UNREADABLE_ADVICE = (
+    "Convert it to a kind that is read, or if it has no header, set "
+    'raw = { shape = [rows, columns], dtype = "uint16" }.'
+)
 _WHOLE = re.compile(r"[-+]?[0-9]+")
 _DECIMAL = re.compile(r"[-+]?[0-9]+(?:[.,][0-9]+)?")
 
@@ -55,17 +62,29 @@ def _matches(folder: Path, part: str) -> list[Path]:
     return []
 
 
-def find_images(folder: Path, pattern: str) -> list[Path]:
-    """The image files that match. A folder stands for the images in it."""
+def find_files(folder: Path, pattern: str) -> list[Path]:
+    """Return the files that match, of any kind. A folder stands for the files in it."""
     matches = find(folder, pattern)
     if len(matches) == 1 and matches[0].is_dir():
         matches = listing(matches[0])
-    elif len(matches) == 1:
-        return matches
-    if images := [path for path in matches if path.suffix.lower() in IMAGE_SUFFIXES]:
-        return images
+    if files := [path for path in matches if not path.is_dir()]:
+        return files
+    raise InputError(f'"{pattern}" matches no file in {folder.absolute()}. Check the path.')
+
+
+def find_images(folder: Path, pattern: str) -> list[Path]:
+    """Return the image files that match. A folder stands for the images in it."""
+    files = find_files(folder, pattern)
+    if files == find(folder, pattern)[:2] and len(files) == 1:
+        return files
+    # Beside lossless images, JPEG files are previews.
+    for suffixes in (IMAGE_SUFFIXES, JPEG_SUFFIXES):
+        if images := [path for path in files if path.suffix.lower() in suffixes]:
+            return images
+    example = max(files, key=lambda path: path.stat().st_size if path.exists() else 0)
     raise InputError(
-        f'"{pattern}" matches no TIFF, PNG or .npy file in {folder.absolute()}. Check the path.'
+        f'"{pattern}" matches files such as {example.name}, a kind that is not read: not '
+        f"TIFF, PNG, JPEG or .npy. {UNREADABLE_ADVICE}"
     )
 
 
@@ -95,6 +114,25 @@ def in_number_order(paths: Sequence[Path]) -> list[Path]:
         if number == next_number:
             raise InputError(f"{path.name} and {next_path.name} have the same number. Remove one.")
     return [path for _, path in ordered]
+
+
+def in_order_of_angles(paths: Sequence[Path], angles_deg: Floats) -> list[int] | None:
+    """Return the order in which names that hold an angle and a counter match `angles_deg`.
+
+    It is `None` if they match as they are, or hold no such pair of numbers.
+    """
+    numbers = np.array(_varying(paths, _DECIMAL))
+    if numbers.shape[0] != len(angles_deg) or numbers.shape[1] < 2:
+        return None
+
+    def has_the_angles(rows: Floats) -> bool:
+        # Names may round an angle to whole degrees.
+        errors = (rows - angles_deg[:, None] + 180) % 360 - 180
+        return bool((np.abs(errors).max(axis=0) < 1).any())
+
+    orders = [np.argsort(column, kind="stable") for column in numbers.T]
+    fitting = (order.tolist() for order in orders if has_the_angles(numbers[order]))
+    return None if has_the_angles(numbers) else next(fitting, None)
 
 
 def first_gap(ordered: Sequence[Path]) -> str | None:

@@ -1,4 +1,4 @@
-"""Single images in TIFF, PNG and .npy files: what their headers say, and their pixels."""
+"""Single images in TIFF, PNG, JPEG and .npy files: what their headers say, and their pixels."""
 
 import logging
 import math
@@ -16,11 +16,20 @@ from numpy.typing import NDArray
 
 from mpf_gpu.core import InputError
 from mpf_gpu.io.limits import MAX_DETECTOR_SIDE, MAX_VIEWS, within
+from mpf_gpu.io.readers.files import UNREADABLE_ADVICE
 from mpf_gpu.io.text import blaming
 
 # No stream of these codecs grows by more than this when it is unpacked.
 _DEFLATE_GROWTH, _ANY_GROWTH = 1040, 40_000
 _TIFF_GROWTH = {1: 1, 8: _DEFLATE_GROWTH, 32946: _DEFLATE_GROWTH, 32773: 128, 5: 3000}
+_MARKS = {
+    "tiff": (b"II*\0", b"II+\0", b"MM\0*", b"MM\0+"),
+    "png": (b"\x89PNG",),
+    "jpeg": (b"\xff\xd8\xff",),
+    "npy": (b"\x93NUMPY",),
+}
+# Compression alone makes the colours of a grey JPEG differ by up to this much, on average.
+_JPEG_TINT = 2.0
 
 # Without a handler, Python prints tifffile's remarks on vendors' private tags.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
@@ -102,17 +111,18 @@ def _format(path: Path) -> str:
         raise InputError("This is not a file. Name image files.")
     with path.open("rb") as file:
         start = file.read(6)
-    for name, marks in (("tiff", (b"II", b"MM")), ("png", (b"\x89PNG",)), ("npy", (b"\x93NUMPY",))):
+    for name, marks in _MARKS.items():
         if start.startswith(marks):
             return name
     if not start:
         raise InputError("The file is empty. Copy it again.")
-    raise InputError("This is not a TIFF, PNG or .npy file. Convert it to one of those.")
+    raise InputError(f"This is not a TIFF, PNG, JPEG or .npy file. {UNREADABLE_ADVICE}")
 
 
 def _frames_in(path: Path) -> list[Frame]:
     with decoding(path):
-        frames = {"tiff": _tiff_frames, "png": _png_frames, "npy": _npy_frames}[_format(path)](path)
+        read = {"tiff": _tiff_frames, "png": _png_frames, "jpeg": _jpeg_frames, "npy": _npy_frames}
+        frames = read[_format(path)](path)
         if frames[0].dtype.kind not in "uif":
             raise InputError(f"It holds {frames[0].dtype}. Save 8, 16 or 32-bit grey values.")
     return frames if len(frames) > 1 else [replace(frames[0], index=None)]
@@ -160,6 +170,36 @@ def _png_frames(path: Path) -> list[Frame]:
     return [Frame(path, detector, np.dtype(np.uint16 if bits == 16 else np.uint8))]
 
 
+def _jpeg_frames(path: Path) -> list[Frame]:
+    data, at = path.read_bytes(), 2
+    # Each segment has a marker and a length, and the first of these markers gives the size.
+    while not (0xC0 <= data[at + 1] <= 0xCF and data[at + 1] not in (0xC4, 0xC8, 0xCC)):
+        at += 1 if data[at + 1] == 0xFF else 2 + int.from_bytes(data[at + 2 : at + 4], "big")
+    bits, rows, cols = struct.unpack_from(">BHH", data, at + 4)
+    detector = _detector_shape((rows, cols))
+    check_holds(rows * cols, len(data) * _DEFLATE_GROWTH)
+    # The decoder would fill what is missing with grey.
+    if data.rfind(b"\xff\xd9") < at:
+        raise InputError("The file is cut short. Copy it again.")
+    return [Frame(path, detector, np.dtype(np.uint16 if bits > 8 else np.uint8))]
+
+
+def _jpeg_pixels(path: Path) -> NDArray[Any]:
+    _jpeg_frames(path)
+    image = np.asarray(imagecodecs.jpeg8_decode(path.read_bytes()))
+    if image.ndim == 3 and np.ptp(image[..., :3], axis=2).mean() <= _JPEG_TINT:
+        return np.asarray(np.rint(image[..., :3].mean(axis=2)), image.dtype)
+    return image
+
+
+def _check_last_page(tiff: tifffile.TiffFile, pages: int) -> None:
+    """Refuse a stack whose last page points to one more, which tifffile passes over in silence."""
+    tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
+    pointer = tiff.filehandle.read(tiff.tiff.offsetsize)
+    if pages > 1 and pointer != bytes(tiff.tiff.offsetsize):
+        raise InputError(f"The stack is cut short after {pages} images. Copy it again.")
+
+
 def _tiff_frames(path: Path) -> list[Frame]:
     with tifffile.TiffFile(path) as tiff:
         first = tiff.pages.first
@@ -179,6 +219,7 @@ def _tiff_frames(path: Path) -> list[Frame]:
             if not (frames and page.aspage().is_reduced):
                 found = _page_frame(path, page.aspage(), tiff.filehandle.size)
                 frames.append(replace(found, index=len(frames), page_at=page.offset))
+        _check_last_page(tiff, len(frames))
         return frames
 
 
@@ -203,6 +244,8 @@ def _pixels(frame: Frame) -> NDArray[Any]:
         case "png":
             _png_frames(frame.path)
             return np.asarray(imagecodecs.png_decode(frame.path.read_bytes()))
+        case "jpeg":
+            return _jpeg_pixels(frame.path)
         case "npy":
             stack = np.load(frame.path, mmap_mode="r").squeeze()
             return np.array(stack if frame.index is None else stack[frame.index])

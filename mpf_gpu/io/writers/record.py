@@ -10,6 +10,7 @@ import numpy as np
 import mpf_gpu
 from mpf_gpu.core import Geometry, Pose, Scan, VectorBeam
 from mpf_gpu.core.cone_beam import centre_px
+from mpf_gpu.core.readout import Readout, whole_image_px
 from mpf_gpu.core.result import Result, Verdict
 
 FORMAT = 1
@@ -60,9 +61,11 @@ def _circle(scan: Scan, calibrated: Geometry) -> Record:
     """Return the circle's figures, in unbinned pixels. A scan with vectors has none."""
     if isinstance(calibrated, VectorBeam) or isinstance(scan.geometry, VectorBeam):
         return {"orbit": "vectors", "angles_reversed": False} | dict.fromkeys(CIRCLE_KEYS)
+    readout = scan.readout or Readout()
+    scale = np.multiply(readout.pixel_scale, scan.binning)
     return {
         "orbit": "circle",
-        "centre_px": (np.array(centre_px(calibrated)) + 0.5) * scan.binning - 0.5,
+        "centre_px": whole_image_px(centre_px(calibrated), readout.origin_px, scale),
         "roll_deg": calibrated.roll_deg or 0.0,
         "angles_reversed": not np.array_equal(calibrated.angles_deg, scan.geometry.angles_deg),
         "source_object_mm": calibrated.source_object_mm,

@@ -53,26 +53,26 @@ class Levels:
 
 
 class Patch:
-    """Fills the same pixels in any number of images."""
+    """The `pixels` to fill in any number of images, each from its `sources` by their `weights`."""
 
     def __init__(self, bad: Mask) -> None:
         self.pixels = np.flatnonzero(bad)
-        self._sources = _neighbours(self.pixels, bad.shape)
-        weights = _NEARNESS * ~bad.ravel()[self._sources]
+        self.sources = _neighbours(self.pixels, bad.shape)
+        weights = _NEARNESS * ~bad.ravel()[self.sources]
         if (enclosed := ~weights.any(axis=1)).any():
             rows, cols = ndimage.distance_transform_edt(
                 bad, return_distances=False, return_indices=True
             )
             nearest = (rows * bad.shape[1] + cols).ravel()
-            self._sources[enclosed] = nearest[self.pixels[enclosed], None]
+            self.sources[enclosed] = nearest[self.pixels[enclosed], None]
             weights[enclosed] = 1
-        self._weights = weights / weights.sum(axis=1, keepdims=True)
+        self.weights = weights / weights.sum(axis=1, keepdims=True)
 
     def apply(self, image: Image) -> None:
-        """Mend a contiguous `image` in place."""
+        """Fill the pixels of a contiguous `image` in place."""
         flat = image.reshape(-1)
-        around = np.where(self._weights > 0, flat[self._sources], 0)
-        flat[self.pixels] = (around * self._weights).sum(axis=1)
+        around = np.where(self.weights > 0, flat[self.sources], 0)
+        flat[self.pixels] = (around * self.weights).sum(axis=1)
 
 
 def bad_in_flat(gain: Image) -> Mask:
