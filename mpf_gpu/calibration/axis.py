@@ -1,4 +1,4 @@
-"""Find the axis of rotation on the panel, and the sense of rotation, from the projections."""
+"""Find the axis of rotation on the detector, and the sense of rotation, from the projections."""
 
 import math
 from collections.abc import Collection
@@ -17,7 +17,7 @@ from mpf_gpu.operators.orbit import orbit_of, spread_views
 
 # The work is done on at most this many views and, binned, about this many columns.
 _VIEWS = 256
-_SPUN_PX, _PAIRED_PX, _SENSE_PX = 400, 256, 100
+_MEAN_PX, _PAIRED_PX, _SENSE_PX = 400, 256, 100
 _PAIRS = 6
 _FEWEST_PX = 12
 _MIN_CORRELATION = 0.5
@@ -110,7 +110,7 @@ def _shifted(geometry: ConeBeam, shift_px: float, roll_deg: float) -> ConeBeam:
 def _on_full_scan(
     backend: Backend, projections: Array, geometry: ConeBeam, roll: _Roll
 ) -> _Finding:
-    factor = _factor(geometry, _SPUN_PX)
+    factor = _factor(geometry, _MEAN_PX)
     mean, coarse = mean_projection(backend, projections, geometry, factor, _VIEWS)
     found = _find(mean, coarse, factor, roll)
     if found.correlation < 0.97:
@@ -131,7 +131,7 @@ def _on_full_scan(
 def _on_short_scan(
     backend: Backend, projections: Array, geometry: ConeBeam, roll: _Roll
 ) -> _Finding:
-    """Here the sense says which rays are opposite, so each sense needs an axis of its own."""
+    """Find the axis for each sense, as the sense decides which rays are opposite."""
     factor = _factor(geometry, _PAIRED_PX)
     views, coarse = thumbnails(backend, projections, geometry, factor, _VIEWS)
     senses = [opposite_views(views, coarse, sense, _PAIRS) for sense in (1, -1)]
@@ -162,7 +162,7 @@ def _find(pairs: Pairs, coarse: ConeBeam, factor: int, roll: _Roll) -> _Finding:
 
 
 def _fit(pairs: Pairs, coarse: ConeBeam, factor: int, roll: _Roll) -> Fit:
-    """The fit, with the assumed roll held unless the data may, and do, speak against it."""
+    """Fit the axis, and keep the assumed roll if it was given or the data agree with it."""
     row = centre_px(coarse)[0]
     if roll.is_given or min(coarse.detector_shape) < 2 * _FEWEST_PX:
         return locate(pairs, row, roll.deg)
@@ -176,12 +176,12 @@ def _fit(pairs: Pairs, coarse: ConeBeam, factor: int, roll: _Roll) -> Fit:
 
 
 def _misfit(pairs: Pairs, axis: Axis, *, closed: bool = False) -> float:
-    """The share of the detail near the central row, which has no parallax, that does not match."""
+    """Return the share of the detail near the central row that differs from its mirror image."""
     first, second, seen, v, _ = mirrored(pairs, axis)
     weights = seen / (1 + (10 * v / pairs.images.shape[3]) ** 2)
     misfit, both = across(first - second), across(first + second)
     if closed:
-        misfit -= misfit.mean(axis=0)  # The panel's fixed pattern says nothing of the sense.
+        misfit -= misfit.mean(axis=0)  # The detector's fixed pattern says nothing of the sense.
     detail = float((weights * both**2).sum())
     return _NO_MISFIT + (float((weights * misfit**2).sum()) / detail if detail else 0.0)
 

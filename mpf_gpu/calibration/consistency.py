@@ -21,8 +21,9 @@ from mpf_gpu.operators.orbit import fan_deg, opposite_deg, orbit_of
 
 _MOST_VIEWS, _BANDS = 180, 8
 _FEWEST_COLS, _MOST_COLS = 12, 64
-# With less of its detail moving, a part is a body of revolution, and what moves is the focal spot.
-_LEAST_MOVING = 0.005
+# A wandering focal spot moves up to this share of the detail, which on a body of revolution is all
+# that moves.
+_WOBBLE = 0.003
 # Each view has a like one at least this well correlated, or what moves is mostly noise.
 _CLEAR_SIGNAL = 0.8
 # Opposite rays that correlate this well agree. The cone alone never lowers that by the second.
@@ -54,14 +55,13 @@ class _Sinogram:
         values = bands[..., left] * (1 - at % 1) + bands[..., left + 1] * (at % 1)
         return cls(values, fan_deg(geometry, columns))
 
-    def view_correlations(self) -> Floats | None:
-        """Return the correlation of what moves, `[view, view]`; `None` if little does."""
+    def view_correlations(self) -> tuple[Floats, float]:
+        """Return the correlation of what moves, `[view, view]`, and its share of all detail."""
         slopes = np.diff(self.values).reshape(len(self.values), -1)
         moving = slopes - slopes.mean(axis=0)
-        if not (moving**2).sum() > _LEAST_MOVING * (slopes**2).sum():
-            return None
+        share = float((moving**2).sum() / ((slopes**2).sum() + 1e-30))
         moving /= np.linalg.norm(moving, axis=1, keepdims=True) + 1e-30
-        return np.asarray(moving @ moving.T - 2 * np.eye(len(moving)))
+        return np.asarray(moving @ moving.T - 2 * np.eye(len(moving))), share
 
     def agreement(self, angles_deg: Floats) -> float:
         """Return the correlation of opposite rays, in the better sense; NaN if there are few."""
@@ -102,8 +102,9 @@ def find_inconsistency(backend: Backend, projections: Array, geometry: ConeBeam)
     sinogram = _Sinogram.of(views, coarse)
     if len(views) < 16 or len(sinogram.fans_deg) < _FEWEST_COLS // 2:
         return None
-    alike = sinogram.view_correlations()
-    if alike is None or (likeness := float(np.median(alike.max(axis=1)))) < _CLEAR_SIGNAL:
+    alike, moving = sinogram.view_correlations()
+    likeness = float(np.median(alike.max(axis=1)))
+    if moving < 2 * _WOBBLE or likeness < _CLEAR_SIGNAL:
         return None
     agreement = sinogram.agreement(coarse.angles_deg)
     in_order = np.median(np.diag(alike, 1)) > likeness - 0.4
@@ -113,7 +114,7 @@ def find_inconsistency(backend: Backend, projections: Array, geometry: ConeBeam)
             "angles_deg. Files are taken in the order of the numbers in their names."
         )
     # Noise and coarse steps part opposite rays as they do neighbouring views.
-    disagree = 1 - agreement > _MOST_MISMATCH + 2 * (1 - likeness)
+    disagree = 1 - agreement > _MOST_MISMATCH + 2 * (1 - likeness) + _WOBBLE / moving
     if disagree and _agrees_when_transposed(views, coarse):
         return (
             "the part turns about an axis that runs across the images. Set transpose = true, or "

@@ -17,10 +17,10 @@ from mpf_gpu.operators.orbit import fan_deg, orbit_of, spread_views
 def mean_projection(
     backend: Backend, projections: Array, geometry: ConeBeam, factor: int, most: int
 ) -> tuple[Pairs, ConeBeam]:
-    """The mean of up to `most` views, binned and upright, and its geometry.
+    """Return the mean of up to `most` views, binned and derotated, and its geometry.
 
-    Over a full circle it is the shadow of the part spun about the axis, so it is its own mirror
-    image, however wide the cone, and whether or not the part fits the panel.
+    Over a full circle it is the shadow of the part turned about the axis, so it is its own mirror
+    image, however wide the cone, and whether or not the part fits the detector.
     """
     views = spread_views(geometry.angles_deg, most)
     mean = mean_view(backend, projections, views, orbit_of(geometry.angles_deg[views]).shares_deg)
@@ -33,7 +33,7 @@ def mean_projection(
 def thumbnails(
     backend: Backend, projections: Array, geometry: ConeBeam, factor: int, most: int
 ) -> tuple[Array, ConeBeam]:
-    """Up to `most` binned, upright views on the host, and their geometry."""
+    """Return up to `most` binned, derotated views in NumPy, and their geometry."""
     views = spread_views(geometry.angles_deg, most)
     pieces = []
     for some in small_slices(backend, (len(views), *projections.shape[1:])):
@@ -47,10 +47,10 @@ def thumbnails(
 
 
 def opposite_views(views: Array, geometry: ConeBeam, sense: int, most: int) -> Pairs:
-    """Up to `most` pairs of images, in which each column is a sheet of rays seen from either end.
+    """Return up to `most` pairs of images, whose columns are the same rays from either end.
 
-    `views` are on the host. With `sense` -1 the part turns the other
-    way. A wrong centre only turns both images of a pair by the same small angle.
+    `views` are in NumPy. With `sense` -1 the part turns the other way. A wrong centre only turns
+    both images of a pair by the same small angle.
     """
     orbit = orbit_of(geometry.angles_deg)
     along = (geometry.angles_deg - orbit.start_deg) % 360

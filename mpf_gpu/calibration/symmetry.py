@@ -1,4 +1,4 @@
-"""Find the line on the panel about which one stack of images mirrors another. All on the host."""
+"""Find the line on the detector about which one stack of images mirrors another."""
 
 import math
 from dataclasses import dataclass
@@ -43,19 +43,19 @@ class Pairs:
 
     @classmethod
     def of(cls, images: Array, measured: Array | None = None, parallax: float = 0.0) -> "Pairs":
-        """From sharp images."""
+        """Blur sharp images into pairs."""
         if measured is None:
             measured = np.ones_like(images[:, :, 0])
         smooth = ndimage.gaussian_filter(images, _BLUR_PX, mode="nearest", truncate=3, axes=(2, 3))
         return cls(smooth, _inner(measured), parallax)
 
     def transposed(self) -> "Pairs":
-        """With rows for columns, where every column holds data."""
+        """Swap rows and columns. Every column must hold data."""
         images = np.ascontiguousarray(self.images.swapaxes(2, 3))
         return Pairs(images, _inner(np.ones_like(images[:, :, 0])), self.parallax)
 
     def coarser(self, factor: int) -> "Pairs":
-        """With every `factor`-th pixel each way, from pixel `factor // 2` on."""
+        """Keep every `factor`-th pixel each way, from pixel `factor // 2` on."""
         kept = slice(factor // 2, None, factor)
         images = ndimage.uniform_filter(self.images, factor | 1, axes=(2, 3))[..., kept, kept]
         return Pairs.of(images, self.measured[..., kept], self.parallax)
@@ -72,7 +72,7 @@ class Fit:
 
 
 def locate(pairs: Pairs, row: float, roll_deg: float | None = None) -> Fit:
-    """The axis where it crosses `row`, anywhere on the panel. A given roll is held."""
+    """Find where the axis crosses `row`, anywhere on the detector. A given roll is held."""
     rows, cols = pairs.images.shape[2:]
     factor = min(math.ceil(cols / _SEARCH_PX), rows // 2)
     if factor == 1:
@@ -84,7 +84,7 @@ def locate(pairs: Pairs, row: float, roll_deg: float | None = None) -> Fit:
 
 
 def _search(pairs: Pairs, row: float, roll_deg: float | None) -> Axis:
-    """The best of all columns and all small rolls, to half a pixel."""
+    """Return the best axis among all columns and all small rolls, to half a pixel."""
     rows, cols = pairs.images.shape[2:]
     slopes = np.gradient(pairs.images, axis=3) * pairs.measured[:, :, None]
     # The root keeps one strong edge from outvoting all the rest.
@@ -111,7 +111,7 @@ def _search(pairs: Pairs, row: float, roll_deg: float | None) -> Axis:
 
 
 def _refine(pairs: Pairs, axis: Axis, hold_roll: bool) -> Fit:
-    """The nearest best fit, by Gauss-Newton steps that heed the places where the sides agree."""
+    """Refine the axis by Gauss-Newton steps, weighted to the places where the sides agree."""
     free = slice(1 if hold_roll else 2)
     step, errors = np.zeros((2, 2))
     px_per_deg = math.radians(max(pairs.images.shape[2:]) / 2)
@@ -146,14 +146,14 @@ def _refine(pairs: Pairs, axis: Axis, hold_roll: bool) -> Fit:
 
 
 def _blind_to(drift: Array, weighted: Array, weights: Array) -> Array:
-    """`weighted`, less what a small window could as well explain by a move along the axis."""
+    """Return `weighted`, less what a local move along the axis could explain as well."""
     return weighted - weights * drift * _local(
         _local(weighted * drift) / (_local(weights * drift**2) + 1)
     )
 
 
 def _is_round(weights: Array, shift: Array, turn: Array, v: Array) -> bool:
-    """Whether a turn changes next to nothing: a ball mirrors itself about any line through it."""
+    """Tell whether the roll is undetermined, as a ball's is: every diameter mirrors it."""
 
     def beyond_a_shift(change: Array) -> float:
         change = change - shift * ((weights * change * shift).sum() / (weights * shift**2).sum())
@@ -163,7 +163,7 @@ def _is_round(weights: Array, shift: Array, turn: Array, v: Array) -> bool:
 
 
 def mirrored(pairs: Pairs, axis: Axis) -> tuple[Array, Array, Array, Array, Array]:
-    """Both sides on one upright lattice, the second flipped; where both hold data; its v and u."""
+    """Return both sides derotated, the second flipped; where both hold data; and v and u."""
     rows, cols = pairs.images.shape[2:]
     cos, sin = math.cos(math.radians(axis.roll_deg)), math.sin(math.radians(axis.roll_deg))
     reach = max(int(min(axis.col, cols - 1 - axis.col)), 0)
@@ -178,7 +178,7 @@ def mirrored(pairs: Pairs, axis: Axis) -> tuple[Array, Array, Array, Array, Arra
 
 
 def _inner(measured: Array) -> Array:
-    """Near an edge the blur has to invent data, which has no mirror image."""
+    """Erode `measured`, since near an edge the blur invents data with no mirror image."""
     return ndimage.minimum_filter1d(measured.astype(np.float32), 5, mode="constant")
 
 
@@ -193,19 +193,19 @@ def _bilinear(images: Array, row: Array, col: Array) -> Array:
 
 
 def across(images: Array) -> Array:
-    """The slope along u, for each pixel, and 0 at the ends."""
+    """Return each pixel's slope along u, and 0 at the ends."""
     slope = np.zeros_like(images)
     slope[..., 1:-1] = (images[..., 2:] - images[..., :-2]) / 2
     return slope
 
 
 def _along(images: Array) -> Array:
-    """The slope along v, for each pixel of a lattice that takes every other row."""
+    """Return each pixel's slope along v, on a lattice that takes every other row."""
     return across(images.swapaxes(1, 2)).swapaxes(1, 2) / 2
 
 
 def _inverse_variance(misfit: Array, both: Array, drift: Array) -> Array:
-    """One over the variance that each place's misfit is expected to have; 0 on mere noise."""
+    """Return the inverse of the misfit's expected local variance, and 0 on mere noise."""
     unlike, alike, shifted = _local(np.stack([misfit, both, drift]) ** 2)
     tiny = 1e-7 * alike.mean() + 1e-30
     share = np.clip(1 - 3 * unlike / (alike + tiny), 0, 1)
@@ -218,7 +218,7 @@ def _local(images: Array) -> Array:
 
 
 def _tile_sums(values: Array) -> Floats:
-    """`[parameter, tile]`. Errors within a tile are alike, so the tiles' scatter is the doubt."""
+    """Return sums as `[parameter, tile]`, whose scatter gives the standard errors."""
     sums = values.sum(axis=1, dtype=np.float64)
     for axis, size in ((1, 4), (2, 12)):
         count = sums.shape[axis]

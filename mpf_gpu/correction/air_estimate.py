@@ -1,4 +1,4 @@
-"""The count in air across the panel, for scans that come with no flat.
+"""The count in air across the detector, for scans that come with no flat.
 
 A beam is brightest near its middle and falls off smoothly, and a part only ever darkens it. So air
 is the upper envelope of the views, as a concave quadratic in the logarithm of the counts.
@@ -19,13 +19,13 @@ _START_SHARE = 0.15
 # above it 0.40 deviations higher.
 _ENVELOPE, _MEAN_BELOW, _MEDIAN_ABOVE = 0.85, 1.04, 0.40
 _LEAST_SPREAD = 5e-4
-# From one coarse sample to the next, towards the panel's sides.
+# From one coarse sample to the next, towards the detector's sides.
 _MOST_RISE = 0.01
 _Mask = NDArray[np.bool_]
 
 
 def coarse(view: NDArray[Any]) -> NDArray[np.float32]:
-    """A small copy of a view, with less noise and no lone bad pixels."""
+    """Return a small copy of a view, with less noise and no lone bad pixels."""
     rows, cols = (_picks(n) for n in view.shape)
     near = [
         np.clip(picks + np.array([[-1], [0], [1]]), 0, n - 1)
@@ -37,7 +37,7 @@ def coarse(view: NDArray[Any]) -> NDArray[np.float32]:
 
 
 def air_field(views: NDArray[np.float32], shape: tuple[int, int], name: str) -> NDArray[np.float32]:
-    """The counts of an empty panel of `shape`, from `coarse` copies of views all round the part."""
+    """Estimate the flat, of `shape`, from `coarse` copies of views all round the part."""
     top = float(np.quantile(views, 0.998, method="lower"))
     if not top > 0:
         raise InputError("The views hold no counts above the dark. Check images and dark.")
@@ -88,9 +88,9 @@ def _terms(down: Floats, across: Floats) -> Floats:
 def _envelope(
     terms: Floats, logs: Floats, air: _Mask, wide: Sequence[bool] = (False, False)
 ) -> tuple[Floats, float]:
-    """The terms' weights for the upper envelope of the `air` samples, and their noise."""
+    """Fit the terms to the upper envelope of the `air` samples; return weights and noise."""
     known, values = np.broadcast_to(terms, (*logs.shape, 5))[air], logs[air]
-    # A slope needs air on both sides of the panel, and a bend needs it in the middle too.
+    # A slope needs air on both sides of the detector, and a bend needs it in the middle too.
     thirds = [np.histogram(known[:, k], 3, (-1, 1))[0] > 0.02 * len(known) for k in (1, 2)]
     used = np.array([True, *(t[0] and t[2] for t in thirds), *(t.all() for t in thirds)])
     used[1:] |= np.tile(wide, 2)
@@ -106,7 +106,7 @@ def _envelope(
 
 
 def _quantile_fit(terms: Floats, values: Floats) -> Floats:
-    """Quantile regression, by reweighted least squares."""
+    """Fit a quantile regression, by reweighted least squares."""
     robust_weight = np.ones_like(values)
     for _ in range(25):
         weighted = terms.T * robust_weight
@@ -117,7 +117,7 @@ def _quantile_fit(terms: Floats, values: Floats) -> Floats:
 
 
 def _is_clear(residual: Floats, air: _Mask) -> bool:
-    """Air is a plateau. Where a part fills the panel, the brightest samples are a slope's end."""
+    """Tell whether `air` is a plateau, and not where a part that fills the view is thinnest."""
     outward = np.sign(np.linspace(-1, 1, air.shape[2] + 1)[1:-1])
     rises = (np.diff(residual) * outward)[air[..., 1:] & air[..., :-1]]
     return bool(rises.size > 0.01 * air.size and np.median(rises) < _MOST_RISE)

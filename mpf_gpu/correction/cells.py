@@ -41,7 +41,7 @@ def cell_edges(pixels: int) -> NDArray[np.intp]:
 
 
 def cell_means(backend: Backend, images: Array) -> Values:
-    """Return the mean of each cell of `[image, row, col]`, on the host. Masks give shares."""
+    """Return the mean of each cell of `[image, row, col]`, in NumPy. Masks give shares."""
     xp = backend.xp
     down, across = (cell_edges(n) for n in images.shape[1:])
     first_rows, first_cols = xp.asarray(down[:-1]), xp.asarray(across[:-1])

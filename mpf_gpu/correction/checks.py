@@ -26,7 +26,7 @@ def check_scan(
     name: str,
     readout: Readout | None = None,
 ) -> None:
-    """Refuse a geometry that can give no volume, and warn of doubtful angles and values."""
+    """Refuse a geometry that can give no volume, and warn of unlikely angles and values."""
     if isinstance(geometry, ConeBeam):
         _refuse_the_impossible(geometry, name)
     elif len(geometry.vectors) > 1 and not np.ptp(geometry.vectors[:, :3], axis=0).any():
@@ -62,7 +62,7 @@ def _refuse_the_impossible(geometry: ConeBeam, name: str) -> None:
         )
     if min(reaches_px(derotated_geometry(geometry))) <= 0:
         raise InputError(
-            f"{name}: centre_px puts the axis of rotation off the panel, where no view sees it. "
+            f"{name}: centre_px puts the axis of rotation off the detector, where no view sees it. "
             "Give (row, col) in pixels from the first pixel, or leave centre_px out."
         )
 
@@ -123,7 +123,7 @@ def _negatives(sample: Floats, name: str) -> str | None:
 
 def _values_warning(sample: Floats) -> str | None:
     low, high = np.percentile(sample, [0.5, 99.5])
-    # The panel's sides mostly see air, where a line integral is least and a count is most.
+    # The detector's sides mostly see air, where a line integral is least and a count is most.
     air = max(np.median(sample[..., 0]), np.median(sample[..., -1]))
     air_is_brightest = high - air < (air - low) / 2
     if low > _DARKEST or (air > _DARKEST and air_is_brightest):

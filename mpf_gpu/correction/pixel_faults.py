@@ -37,7 +37,7 @@ class Levels:
 
     @classmethod
     def of(cls, view: Image) -> "Levels":
-        """From the noise in the brightest part of a view."""
+        """Estimate the levels from the noise in the brightest part of a view."""
         sums, steps = view[:, 1:] + view[:, :-1], np.abs(view[:, 1:] - view[:, :-1])
         sound = np.isfinite(sums)
         if not sound.any():
@@ -76,7 +76,7 @@ class Patch:
 
 
 def bad_in_flat(gain: Image) -> Mask:
-    """Pixels whose flat, less the dark, is next to nothing or far from their neighbours'."""
+    """Return the pixels whose flat, less the dark, is about 0 or far from their neighbours'."""
     gain = np.where(np.isfinite(gain), gain, 0)
     around = ndimage.median_filter(gain, 3, mode="mirror")
     unlit = gain <= max(0.0, 0.01 * float(np.quantile(gain, 0.9)))
@@ -85,7 +85,7 @@ def bad_in_flat(gain: Image) -> Mask:
 
 
 def bad_in_all_views(lowest: Image, highest: Image, levels: Levels) -> Mask:
-    """Dead, hot and stuck pixels, from each one's extremes over views all round the part."""
+    """Return the dead, hot and stuck pixels, from each one's extremes over all the views."""
     dead = highest <= 0
     if dead.any():
         dim = highest < levels.lit
@@ -104,7 +104,7 @@ def bad_in_all_views(lowest: Image, highest: Image, levels: Levels) -> Mask:
 
 
 def bad_in_one_view(view: Image, saturated: Mask | None, levels: Levels) -> Indices:
-    """Lone pixels that read nothing among lit ones, or more than air among darker ones."""
+    """Return lone pixels that read nothing among lit ones, or more than air among darker ones."""
     bright = view > 1 + levels.jump
     hot = np.flatnonzero(bright if saturated is None else bright | saturated)
     dead = np.flatnonzero(view <= 0)
@@ -113,7 +113,7 @@ def bad_in_one_view(view: Image, saturated: Mask | None, levels: Levels) -> Indi
 
 
 def _neighbours(pixels: Indices, shape: tuple[int, ...], which: slice = slice(None)) -> Indices:
-    """The flat indices of each pixel's eight neighbours, mirrored at the panel's edge."""
+    """Return the flat indices of each pixel's eight neighbours, mirrored at the edges."""
     rows, cols = np.divmod(pixels[:, None], shape[1])
     rows = np.abs(shape[0] - 1 - np.abs(shape[0] - 1 - rows - _ROW_STEPS[which]))
     cols = np.abs(shape[1] - 1 - np.abs(shape[1] - 1 - cols - _COL_STEPS[which]))
@@ -121,7 +121,7 @@ def _neighbours(pixels: Indices, shape: tuple[int, ...], which: slice = slice(No
 
 
 def _standing_out(image: Image, pixels: Indices, by: Any, below: bool = False) -> Indices:
-    """Those of `pixels` that are more than `by` above, or below, all their neighbours but one."""
+    """Return the `pixels` that are more than `by` above, or below, all neighbours but one."""
     flat, sign = image.ravel(), -1 if below else 1
     bar = sign * flat[pixels] - by
     for which in (slice(2), slice(8)):  # Two neighbours rule out most of a large patch, cheaply.

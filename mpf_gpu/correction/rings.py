@@ -29,7 +29,7 @@ _FAINTEST = 1e-4
 
 
 def remove_rings(backend: Backend, projections: Array, geometry: ConeBeam) -> tuple[Array, bool]:
-    """A copy without the fixed pattern and `True`, or, with none, the array itself and `False`."""
+    """Return a copy without the fixed pattern and `True`, or the array itself and `False`."""
     views = spread_views(geometry.angles_deg, _MOST_VIEWS)
     if len(views) < 4 * _SECTORS or min(geometry.detector_shape) < 2:
         return projections, False
@@ -46,7 +46,7 @@ def remove_rings(backend: Backend, projections: Array, geometry: ConeBeam) -> tu
 
 
 def fixed_pattern(sectors: Array, geometry: ConeBeam) -> Array | None:
-    """The pattern, from the mean view of each sector of the orbit, or `None` if it is too faint."""
+    """Return the pattern from each sector's mean view, or `None` if it is too faint."""
     on_side = abs(math.sin(math.radians(geometry.roll_deg or 0.0))) > math.sqrt(0.5)
 
     def turned(images: Array) -> Array:
@@ -72,13 +72,13 @@ class _Band:
     detail: Array
     own: Array
     mirrored: Array
-    """At the mirror image of each pixel, or its own where that is off the panel."""
+    """At the mirror image of each pixel, or its own where that is off the detector."""
     unsteady: Array
     """Of `detail`, from noise and from what moves with the part."""
     layered: Array
     """Where the detail, however faint, matches its mirror image over a long stretch."""
     spread: float
-    """Of the pattern that covers the whole panel."""
+    """Of the pattern that covers the whole detector."""
 
     @classmethod
     def of(cls, stack: Array, has_image: Array, width: int) -> "_Band":
@@ -100,18 +100,18 @@ class _Band:
         return bool((self.lone() > 10 * self.unsteady + (10 * _FAINTEST) ** 2).any())
 
     def pattern(self) -> Array:
-        """Wiener's estimate: the detail, times the pattern's share of its variance."""
+        """Return the Wiener estimate: the detail, times the pattern's share of its variance."""
         faults = np.float32(self.spread) * ~self.layered + self.lone()
         part = np.maximum(np.minimum(self.own, self.mirrored) - 3 * self.spread, 0)
         return self.detail * faults / (faults + 2 * part + self.unsteady + 1e-20)
 
     def lone(self) -> Array:
-        """The variance that stands still and has no mirror image."""
+        """Return the variance that is steady over the views and has no mirror image."""
         return np.maximum(self.own - _LOPSIDED * (self.mirrored + self.unsteady), 0)
 
 
 def _lone_spikes(mean: Array, stripes: _Band, rest: _Band) -> Array:
-    """By how much the faulty pixels and columns stand out of the mean view, and 0 elsewhere."""
+    """Return how far faulty pixels and columns stand out of the mean view; 0 elsewhere."""
     slope = ndimage.median_filter(np.diff(mean, prepend=mean[:, :1]), (1, 7), mode="mirror")
     level = mean - slope.cumsum(axis=1)
     spikes = level - ndimage.median_filter(level, (1, 5), mode="mirror")
@@ -127,7 +127,7 @@ def _lone_spikes(mean: Array, stripes: _Band, rest: _Band) -> Array:
 
 
 def _octaves(stack: Array, has_image: Array) -> Iterator[tuple[_Band, _Band]]:
-    """For each scale across the axis, finest first: what runs along the axis, and the rest."""
+    """Yield for each scale across the axis, finest first, its stripes and its other detail."""
     for octave in range(_OCTAVES):
         width = 2**octave
         wide = np.pad(stack, ((0, 0), (0, 0), (width, width)), mode="reflect", reflect_type="odd")
@@ -143,7 +143,7 @@ def _octaves(stack: Array, has_image: Array) -> Iterator[tuple[_Band, _Band]]:
 
 
 def _mirror_image(image: Array, geometry: ConeBeam) -> tuple[Array, Array]:
-    """The image flipped about the axis, and where that is on the panel."""
+    """Return the image flipped about the axis, and where that falls on the detector."""
     (rows, cols), (row0, col0) = image.shape, centre_px(geometry)
     twice = 2 * math.radians(geometry.roll_deg or 0.0)
     v, u = np.arange(rows)[:, None] - row0, np.arange(cols) - col0
@@ -159,5 +159,5 @@ def _typical(values: Array) -> float:
 
 
 def _variance(values: Array) -> float:
-    """That of a normal distribution about 0 with the same median size, so edges have no say."""
+    """Estimate the variance about 0 from the median magnitude, which ignores edges."""
     return (1.4826 * _typical(np.abs(values))) ** 2

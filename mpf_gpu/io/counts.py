@@ -1,4 +1,4 @@
-"""From a detector's counts to mended, binned line integrals, one view at a time."""
+"""From a detector's counts to corrected, binned line integrals, one view at a time."""
 
 import math
 from collections.abc import Sequence
@@ -33,13 +33,13 @@ _SAMPLE_VIEWS = 12
 _FLOAT_FLOOR = 1e-9
 # No detector measures a line integral near this.
 _MOST_INTEGRAL = 50
-# A part may shade the whole panel, but nothing brightens it.
+# A part may shade the whole detector, but nothing brightens it.
 _LEAST_BRIGHTEST, _MOST_BRIGHTEST = 0.02, 1.25
 
 
 @dataclass(frozen=True)
 class View:
-    """A corrected view, the pixels mended in it alone, and whether it held one value only."""
+    """A corrected view, the pixels filled in it alone, and whether it held one value only."""
 
     integrals: Image
     corrected: Indices
@@ -151,7 +151,7 @@ class Correction:
                 self._bad |= bad_in_all_views(next(extremes), next(extremes), self._levels)
 
     def _gain(self, small: list[Image], name: str) -> Image:
-        """The counts that air adds to the dark."""
+        """Return the counts that air adds to the dark."""
         images = self._images
         if images.flat:
             gain = self._mean(images.flat) - self._dark
@@ -171,7 +171,7 @@ class Correction:
         return np.where(np.isfinite(gain), gain, 0)
 
     def _check_gain(self, views: Image, gain: Image, name: str) -> None:
-        """Doubt a flat or an air level that is not of this scan."""
+        """Warn of a flat or an air level that is not of this scan."""
         lit = gain > 0.1 * gain.max()
         brightest = float(np.quantile(views[:, lit] / gain[lit], 0.98)) if lit.any() else 1
         if not _LEAST_BRIGHTEST < brightest < _MOST_BRIGHTEST:
@@ -215,7 +215,7 @@ class Correction:
         return np.flatnonzero(bad & ~self._bad)
 
     def _mean(self, frames: Sequence[Frame]) -> Image:
-        """On the scale of the views."""
+        """Return the mean of the frames, on the scale of the views."""
         total = np.zeros(self._bad.shape)
         with np.errstate(all="ignore"):
             for frame in frames:

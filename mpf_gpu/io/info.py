@@ -20,12 +20,12 @@ class Orientation:
     flip_cols: bool = False
 
     def apply(self, image: NDArray[Any]) -> NDArray[Any]:
-        """A view of the stored `image`, turned."""
+        """Return the stored `image` turned, without a copy."""
         image = image.T if self.transpose else image
         return image[:: -1 if self.flip_rows else 1, :: -1 if self.flip_cols else 1]
 
     def then(self, after: "Orientation") -> "Orientation":
-        """This turn, followed by another."""
+        """Return this turn followed by another."""
         rows, cols = (self.flip_rows, self.flip_cols)[:: -1 if after.transpose else 1]
         return Orientation(
             self.transpose != after.transpose, rows != after.flip_rows, cols != after.flip_cols
@@ -44,7 +44,7 @@ class Orientation:
         return (across, down) if self.transpose else (down, across)
 
     def shape(self, shape: tuple[int, int]) -> tuple[int, int]:
-        """The turned shape of a stored image, or the stored shape of a turned one."""
+        """Return the turned shape of a stored image, or the stored shape of a turned one."""
         return shape[::-1] if self.transpose else shape
 
 
@@ -107,7 +107,7 @@ class JobInfo:
 
 
 def check_detector(info: ScanInfo) -> None:
-    """Refuse images that are not of the panel's size."""
+    """Refuse images that are not of the detector's size."""
     images = info.images
     rows, cols = images.orientation.shape(info.geometry.detector_shape)
     for key, frames in (("images", images.views), ("flat", images.flat), ("dark", images.dark)):

@@ -38,7 +38,7 @@ def check_fits_in_memory(scans: Sequence[ScanInfo]) -> None:
 
 
 def read_scan(info: ScanInfo, name: str, progress: Progress) -> Scan:
-    """The scan that `info` describes. Warnings call it `name`."""
+    """Read the scan that `info` describes. Warnings call it `name`."""
     frames, stage = info.images.views, f"Reading {name}"
     progress(stage, 0, len(frames))
     geometry, hints = _binned_geometry(info)
@@ -67,7 +67,7 @@ def _binned_geometry(info: ScanInfo) -> tuple[Geometry, frozenset[str]]:
     geometry, hints = info.geometry, info.hints
     is_odd = any(n % info.binning for n in geometry.detector_shape)
     if isinstance(geometry, ConeBeam) and geometry.centre_px is None and is_odd:
-        # Dropping odd rows moves the panel's middle. The column is still to be estimated.
+        # Dropping odd rows moves the detector's middle. The column is still to be estimated.
         geometry, hints = replace(geometry, centre_px=centre_px(geometry)), hints | {"centre_px"}
     return (geometry if info.binning == 1 else bin_geometry(geometry, info.binning)), hints
 
@@ -92,7 +92,7 @@ def _check_views(
     """Refuse a view that holds one value, or was taken with the beam off."""
     brightest = projections.min(axis=(1, 2))
     blank = uniform if uniform.mean() < 0.5 else np.zeros_like(uniform)
-    # A simulated part may leave the panel, but a lost view may have been filled in with air.
+    # A simulated part may leave the detector, but a lost view may have been filled in with air.
     if (empty := blank & (np.abs(brightest) < 1e-3)).any():
         warn(f"{frames[int(empty.argmax())]} shows nothing but air. If it was lost, leave it out.")
     blank = blank & ~empty

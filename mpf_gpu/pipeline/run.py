@@ -22,6 +22,7 @@ from mpf_gpu.operators.field_of_view import seen_in_full
 from mpf_gpu.pipeline.inspect import inspect_solution
 from mpf_gpu.pipeline.output import Output, hand_back
 from mpf_gpu.pipeline.planning import plan_job, plan_scans
+from mpf_gpu.pipeline.single_slice import is_single_slice, lay_out_slice, measured_rows, repeat_rows
 from mpf_gpu.pipeline.stages import calibrate_scans, correct_scans
 from mpf_gpu.registration import find_poses
 from mpf_gpu.runtime.checkpoints import FolderStore
@@ -117,11 +118,16 @@ def _fuse(
 ) -> Result:
     backend, executor = devices.backend, devices.executor
     began = time.perf_counter()
+    thin = is_single_slice(scans, grid)
     scans = correct_scans(backend, scans)
+    scans = [repeat_rows(backend, scans[0])] if thin else scans
     calibrated = calibrate_scans(backend, scans, options.corrections, progress)
     scans, geometries = calibrated.scans, calibrated.geometries
     poses, verdicts = find_poses(backend, scans, progress=progress)
-    layout = lay_out(backend, scans, poses, grid)
+    if thin:
+        layout, geometries = lay_out_slice(backend, scans[0], grid), [measured_rows(geometries[0])]
+    else:
+        layout = lay_out(backend, scans, poses, grid)
     devices.fit_to(layout)
     estimated = time.perf_counter()
     problem = Problem(backend, scans, poses, layout, options, progress, loop, executor)

@@ -60,7 +60,7 @@ def test_values_that_are_not_line_integrals_are_named(integrals, spoil, words):
     ("changes", "words"),
     [
         ({"angles_deg": np.arange(72) * 360.0}, "never turns"),
-        ({"centre_px": (15.5, 40)}, "off the panel"),
+        ({"centre_px": (15.5, 40)}, "off the detector"),
     ],
 )
 def test_an_impossible_geometry_is_refused(integrals, changes, words):

@@ -184,7 +184,7 @@ def _from_scanner(keys: ScanKeys, folder: Path, info: ScanInfo) -> ScanInfo:
 
 
 def _turned(geometry: ConeBeam, old: Orientation, new: Orientation) -> dict[str, Any]:
-    """The vendor's panel, where a job turns its images another way."""
+    """Return the changes to a scanner's detector where a job turns its images another way."""
     if old.transpose != new.transpose:
         return {
             "detector_shape": geometry.detector_shape[::-1],
@@ -292,7 +292,7 @@ def _check_count(keys: ScanKeys, images: int, angles: int, views: Sequence[Frame
 
 
 def _pose(keys: ScanKeys) -> tuple[Pose | None, bool]:
-    """The pose, and whether it is only a hint."""
+    """Return the pose, and whether it is only a hint."""
     if keys.pose is None:
         return None, False
     with blaming("pose"):

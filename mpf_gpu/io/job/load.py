@@ -80,7 +80,7 @@ def _order_stacks(info: JobInfo, scans: list[Scan]) -> list[Scan]:
 
 
 def describe(paths: PathLike | Sequence[PathLike], binning: int | None = None) -> JobInfo:
-    """What `load` would read, from metadata and image headers alone."""
+    """Return what `load` would read, from metadata and image headers alone."""
     given = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(p) for p in paths]
     within("The number of scans", len(given), MAX_SCANS)
     parts = [_describe_path(path) for path in given]

@@ -125,7 +125,7 @@ K = TypeVar("K", bound=Keys)
 
 
 def checked(keys: type[K], table: _Table) -> K:
-    """`table` as `keys`, or its first fault in one line."""
+    """Return `table` as `keys`, or raise its first fault in one line."""
     fields = keys.model_fields
     for key in table:
         if key not in fields:
@@ -161,12 +161,12 @@ _MEANT_ESCAPES = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}")
 
 
 def _keep_backslashes(line: re.Match[str]) -> str:
-    """A pasted Windows path is meant as typed: TOML would read a form feed in "a\\flat.tif"."""
+    """Keep a Windows path as typed, where TOML would read a form feed in "a\\flat.tif"."""
     return line[0].replace("\\", "/") if "\\" in _MEANT_ESCAPES.sub("", line[0]) else line[0]
 
 
 def parse_job(text: str) -> JobKeys:
-    """The top level of a job file."""
+    """Parse and check the top level of a job file."""
     try:
         table = tomllib.loads(_PATH_LINE.sub(_keep_backslashes, text))
     except (ValueError, RecursionError) as error:

@@ -21,7 +21,7 @@ _Lines = dict[int, str]
 
 
 def read_angles(path: Path, column: int | None = None) -> Floats:
-    """The angles in the file, in degrees. `column` holds them, unless the title names another."""
+    """Read the file's angles in degrees, from `column` unless the title names another."""
     with blaming(path.name):
         title, lines = _split_title(_lines(read_text(path)))
         if not lines:
@@ -35,7 +35,7 @@ def read_angles(path: Path, column: int | None = None) -> Floats:
 
 
 def _lines(text: str) -> _Lines:
-    """By their numbers, without comments, units and the lines that are then empty."""
+    """Return the lines by their numbers, without comments, units or empty lines."""
     plain = _UNIT.sub("", text.translate(_FULL_WIDTH))
     return {
         number: line
@@ -58,7 +58,7 @@ def _cells(line: str, comma_separates: bool) -> list[str]:
 
 
 def _split_title(lines: _Lines) -> tuple[str, _Lines]:
-    """The last line of the title, and the lines below it."""
+    """Return the last line of the title, and the lines below it."""
     title, end, rows = "", 0, 0
     for number, line in list(lines.items())[:_MOST_TITLE_LINES]:
         cells = [cell for cell in re.split(r'[\s,;:|"]+', line) if cell]
@@ -88,7 +88,7 @@ def _named_column(title: str) -> int | None:
 
 
 def _comma_separates(title: str, lines: list[str]) -> bool:
-    """Whether the commas stand between numbers, and not inside them."""
+    """Tell whether the commas stand between numbers, and not inside them."""
     cells = [cell for line in lines for cell in _cells(line, comma_separates=False)]
     if re.search(r"\S,\S", title) or any("," in c and as_number(c) is None for c in cells):
         return True
@@ -124,14 +124,14 @@ def _angles(title: str, lines: _Lines, column: int | None) -> Floats:
 
 
 def _check_rows(lines: _Lines, rows: list[list[float | None]], column: int | None) -> None:
-    """Other columns may hold words, but a number that is missing would shift those after it."""
+    """Refuse a row that lacks a number, which would shift the columns after it."""
     counts = [len(row) - row.count(None) for row in rows]
     usual = int(np.bincount(counts).argmax())
     for (number, line), row, count in zip(lines.items(), rows, counts, strict=True):
         needed = row if column is None else row[column : column + 1]
         if not needed or None in needed:
             raise InputError(
-                f'Line {number}, "{line:.40}", holds no clear angle. Mend or remove it.'
+                f'Line {number}, "{line:.40}", holds no clear angle. Correct or remove it.'
             )
         if count != usual:
             raise InputError(

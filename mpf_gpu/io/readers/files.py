@@ -25,12 +25,12 @@ _DECIMAL = re.compile(r"[-+]?[0-9]+(?:[.,][0-9]+)?")
 
 
 def folded(name: str) -> str:
-    """`name` without the differences that Windows and macOS ignore."""
+    """Return `name` without the differences that Windows and macOS ignore."""
     return unicodedata.normalize("NFC", name).casefold()
 
 
 def listing(folder: Path) -> list[Path]:
-    """What the folder holds, but for hidden files and Office's lock files."""
+    """List the folder, but for hidden files and Office's lock files."""
     if not os.path.isdir(folder):  # noqa: PTH112  Path.is_dir raises on a name that is too long.
         return []
     found = (path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
@@ -38,13 +38,13 @@ def listing(folder: Path) -> list[Path]:
 
 
 def named(folder: Path, name: str) -> Path | None:
-    """What the folder holds under the last part of a path from a scanner's file, in any case."""
+    """Find the file in `folder` that ends a path from a scanner's file, in any letter case."""
     name = folded(PureWindowsPath(name).name)
     return next((path for path in listing(folder) if folded(path.name) == name), None)
 
 
 def find(folder: Path, pattern: str) -> list[Path]:
-    """What matches a path or glob, with either slash and in any letter case."""
+    """Find what matches a path or glob, with either slash and in any letter case."""
     path = Path(os.path.expanduser(pattern.replace("\\", "/")))  # noqa: PTH111  Path's raises.
     found = [Path(path.anchor) if path.anchor else folder]
     for part in path.parts[bool(path.anchor) :]:
@@ -89,7 +89,7 @@ def find_images(folder: Path, pattern: str) -> list[Path]:
 
 
 def main_series(paths: Sequence[Path]) -> list[Path]:
-    """The files whose names differ only in their numbers. A few others are strays."""
+    """Return the files whose names differ only in their numbers, and warn of a few others."""
     kinds = [_DECIMAL.sub("#", folded(_stem(path))) for path in paths]
     (kind, count), *others = Counter(kinds).most_common()
     strays = [path for path, other in zip(paths, kinds, strict=True) if other != kind]
@@ -105,7 +105,7 @@ def main_series(paths: Sequence[Path]) -> list[Path]:
 
 
 def in_number_order(paths: Sequence[Path]) -> list[Path]:
-    """One series of files, sorted by the numbers in their names."""
+    """Sort one series of files by the numbers in their names."""
     numbers = _varying(paths, _WHOLE)
     if len(numbers[0]) != 1:
         numbers = _varying(paths, _DECIMAL)
@@ -136,7 +136,7 @@ def in_order_of_angles(paths: Sequence[Path], angles_deg: Floats) -> list[int] |
 
 
 def first_gap(ordered: Sequence[Path]) -> str | None:
-    """The name of the first file that is missing from an evenly numbered series."""
+    """Return the name of the first file that is missing from an evenly numbered series."""
     numbers = _varying(ordered, _WHOLE)
     if len(ordered) < 3 or len(numbers[0]) != 1:
         return None
@@ -160,7 +160,7 @@ def _stem(path: Path) -> str:
 
 
 def _varying(paths: Sequence[Path], number: re.Pattern[str]) -> list[tuple[float, ...]]:
-    """For each path, those of its numbers that are not the same in all."""
+    """Return, for each path, those of its numbers that are not the same in all."""
     rows = [[float(n.replace(",", ".")) for n in number.findall(_stem(path))] for path in paths]
     if len({len(row) for row in rows}) > 1:
         return [() for _ in rows]

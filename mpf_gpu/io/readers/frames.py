@@ -61,7 +61,7 @@ class Frame:
 
 
 def open_frames(paths: Sequence[Path]) -> tuple[Frame, ...]:
-    """The images in these files, from the headers alone. All must be of one size and type."""
+    """List the images in these files, from their headers. All must be of one size and type."""
     frames = _frames_in(paths[0])
     alone, size = len(frames) == 1, paths[0].stat().st_size
     for path in paths[1:]:
@@ -81,7 +81,7 @@ def open_frames(paths: Sequence[Path]) -> tuple[Frame, ...]:
 
 
 def read_frame(frame: Frame) -> NDArray[Any]:
-    """The image's pixels, as they are stored."""
+    """Read the image's pixels, as they are stored."""
     with decoding(frame):
         image = _grey(frame.load() if frame.load else _pixels(frame))
         found = replace(frame, shape=(image.shape[0], image.shape[1]), dtype=image.dtype)
@@ -260,7 +260,7 @@ def _pixels(frame: Frame) -> NDArray[Any]:
 
 
 def _grey(image: NDArray[Any]) -> NDArray[Any]:
-    """A grey image that was saved with colour or alpha channels, as one channel."""
+    """Return one channel of a grey image that was saved with colour or alpha."""
     if image.ndim == 2:
         return image
     if image.shape[2] > 2 and (image[..., :3] != image[..., :1]).any():
