@@ -10,19 +10,6 @@ struct Shifts {
   int low[3], high[3];
 };
 
-// One bit for each lane of a comparison.
-MPF_INLINE unsigned lane_bits(Ints mask) {
-#if MPF_LANES == 16 && defined(__AVX512F__)
-  return _mm512_movepi32_mask(__m512i(mask));
-#elif MPF_LANES == 8 && defined(__AVX2__)
-  return unsigned(_mm256_movemask_ps(__m256(mask)));
-#else
-  unsigned bits = 0;
-  for (int lane = 0; lane < kLanes; ++lane) bits |= unsigned(mask[lane]) & 1u << lane;
-  return bits;
-#endif
-}
-
 template <bool Wiener>
 class Matcher {
  public:

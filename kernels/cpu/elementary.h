@@ -7,13 +7,6 @@ namespace mpf::MPF_ISA {
 
 constexpr float kLog2 = 0.69314718f;
 
-MPF_INLINE Vec sqrt(Vec value) {
-  Vec root;
-  MPF_UNROLL
-  for (int lane = 0; lane < kLanes; ++lane) root[lane] = __builtin_sqrtf(value[lane]);
-  return root;
-}
-
 // e to the power of -`depth`, which is clamped so that the result is a normal float.
 MPF_INLINE Vec exp_minus(Vec depth) {
   const Vec octaves = clamp(depth, -40, 80) * (-1 / kLog2);

@@ -1,4 +1,4 @@
-// A matched cone-beam projector pair for a panel with no roll. docs/kernels.md has the model.
+// Two cone-beam projectors, each with its exact transpose. docs/kernels.md has their models.
 #pragma once
 
 #include <cstdint>
@@ -8,25 +8,28 @@
 
 namespace mpf {
 
-// Lengths are in voxels, unless the name says otherwise.
+// A view, as (x, y, z) in voxels from the middle of voxel [0, 0, 0].
+struct View {
+  double source[3], first_pixel[3], col_step[3], row_step[3];
+};
+
 struct Scanner {
   Index views, rows, cols;
   Index nz, ny, nx;
-  const double* angles_rad;
-  double source_object;
-  double source_detector_px;
-  double centre_row, centre_col;
-  // The middle of voxel [0, 0, 0].
-  double x0, y0, z0;
+  const View* vectors;
   double voxel_mm;
-  // The most depth that may share one magnification along z.
-  double sheet_depth;
   // The voxels that count, or null for all.
   const std::uint8_t* support;
 };
 
-// Both add to their last argument.
-MPF_KERNEL(void project_forward(const Scanner&, const float* volume, float* projections))
-MPF_KERNEL(void project_back(const Scanner&, const float* projections, float* volume))
+// Each adds to its last argument.
+
+// Separable footprints. `row_step` must lie along z, and `col_step` across it.
+MPF_KERNEL(void upright_forward(const Scanner&, const float* volume, float* projections))
+MPF_KERNEL(void upright_back(const Scanner&, const float* projections, float* volume))
+
+// Joseph's method, for any views.
+MPF_KERNEL(void joseph_forward(const Scanner&, const float* volume, float* projections))
+MPF_KERNEL(void joseph_back(const Scanner&, const float* projections, float* volume))
 
 }  // namespace mpf

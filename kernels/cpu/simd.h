@@ -16,6 +16,8 @@
 
 #define MPF_INLINED __attribute__((always_inline))
 #define MPF_INLINE inline MPF_INLINED
+// A hot loop in a function of its own has all the registers.
+#define MPF_APART __attribute__((noinline))
 #define MPF_UNROLL _Pragma("GCC unroll 16")
 
 namespace mpf::MPF_ISA {
@@ -74,8 +76,20 @@ typedef float UnalignedVec __attribute__((vector_size(4 * kLanes), aligned(4)));
 MPF_INLINE Vec load(const float* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
 MPF_INLINE void store(float* to, Vec value) { *reinterpret_cast<UnalignedVec*>(to) = value; }
 
+MPF_INLINE Quad load_quad(const float* from) { return *reinterpret_cast<const Quad*>(from); }
+MPF_INLINE void store_quad(float* to, Quad value) { *reinterpret_cast<Quad*>(to) = value; }
+
+// Keeps the compiler from loading a value again for each use.
+MPF_INLINE Vec in_register(Vec value) {
+#ifdef __AVX2__
+  asm("" : "+v"(value));
+#endif
+  return value;
+}
+
 // The first `count` lanes, 0 to kLanes, and zeros. No other memory is touched.
 MPF_INLINE Vec load_first(const float* from, int count) {
+  if (__builtin_constant_p(count) && count == kLanes) return load(from);
 #ifdef __AVX512F__
   return _mm512_maskz_loadu_ps(__mmask16((1u << count) - 1), from);
 #elif MPF_LANES == 8
@@ -88,12 +102,32 @@ MPF_INLINE Vec load_first(const float* from, int count) {
 #endif
 }
 
+MPF_INLINE Ints load_first(const std::uint8_t* from, int count) {
+#ifdef __AVX512F__
+  return Ints(_mm512_maskz_cvtepu8_epi32(0xffff, _mm_maskz_loadu_epi8((1u << count) - 1, from)));
+#else
+#if MPF_LANES == 8
+  if (count == kLanes) return Ints(_mm256_cvtepu8_epi32(_mm_loadu_si64(from)));
+#endif
+  Ints value{};
+  for (int lane = 0; lane < count; ++lane) value[lane] = from[lane];
+  return value;
+#endif
+}
+
 MPF_INLINE void store_first(float* to, Vec value, int count) {
 #ifdef __AVX512F__
   _mm512_mask_storeu_ps(to, __mmask16((1u << count) - 1), value);
 #else
   if (count == kLanes) return store(to, value);
-  for (int lane = 0; lane < count; ++lane) to[lane] = value[lane];
+  // In pieces, since AMD's masked stores are slow.
+  float lanes[kLanes];
+  const float* from = lanes;
+  store(lanes, value);
+  MPF_UNROLL
+  for (int piece = kLanes / 2; piece > 0; piece /= 2) {
+    if (count & piece) std::memcpy(to, from, piece * sizeof(float)), to += piece, from += piece;
+  }
 #endif
 }
 
@@ -113,6 +147,26 @@ MPF_INLINE void store(std::int32_t* to, Ints value) {
 MPF_INLINE Ints min(Ints a, Ints b) { return a < b ? a : b; }
 MPF_INLINE Ints max(Ints a, Ints b) { return a > b ? a : b; }
 MPF_INLINE Vec abs(Vec value) { return Vec(Ints(value) & 0x7fffffff); }
+// `value` in the lanes where a comparison holds, and zero in the others.
+MPF_INLINE Vec only(Ints holds, Vec value) { return Vec(holds & Ints(value)); }
+MPF_INLINE Vec sqrt(Vec value) {
+#ifdef __AVX512F__
+  return _mm512_maskz_sqrt_ps(0xffff, value);
+#elif MPF_LANES == 8
+  return _mm256_sqrt_ps(value);
+#else
+  for (int lane = 0; lane < kLanes; ++lane) value[lane] = __builtin_sqrtf(value[lane]);
+  return value;
+#endif
+}
+// Of values that are not negative.
+MPF_INLINE Vec round_down(Vec value) {
+#if MPF_LANES == 8
+  return _mm256_floor_ps(value);
+#else
+  return to_floats(truncate(value));
+#endif
+}
 MPF_INLINE Vec clamp(Vec value, float low, float high) {
   return min(max(value, splat(low)), splat(high));
 }
@@ -132,6 +186,30 @@ MPF_INLINE Vec join_quads(Make quad) {
     std::memcpy(reinterpret_cast<char*>(&value) + q * sizeof part, &part, sizeof part);
   }
   return value;
+#endif
+}
+
+MPF_INLINE Quad quad_of(Vec value, int q) {
+  return Quad{value[4 * q], value[4 * q + 1], value[4 * q + 2], value[4 * q + 3]};
+}
+
+// Store quad q of `value` at `place(q)`.
+template <class Place>
+MPF_INLINE void split_quads(Vec value, Place place) {
+  MPF_UNROLL
+  for (int q = 0; q < kLanes / 4; ++q) store_quad(place(q), quad_of(value, q));
+}
+
+// One bit for each lane of a comparison.
+MPF_INLINE unsigned lane_bits(Ints mask) {
+#if MPF_LANES == 16 && defined(__AVX512F__)
+  return _mm512_movepi32_mask(__m512i(mask));
+#elif MPF_LANES == 8 && defined(__AVX2__)
+  return unsigned(_mm256_movemask_ps(__m256(mask)));
+#else
+  unsigned bits = 0;
+  for (int lane = 0; lane < kLanes; ++lane) bits |= unsigned(mask[lane]) & 1u << lane;
+  return bits;
 #endif
 }
 
@@ -166,6 +244,19 @@ MPF_INLINE void prefetch(const void* from, std::uintptr_t bytes) {
   __builtin_prefetch(reinterpret_cast<const void*>(std::uintptr_t(from) + bytes), 0, 2);
 }
 
+constexpr int kLineFloats = 16;
+
+// Ask for `array[at]`, which need not exist, in the first cache.
+MPF_INLINE void prefetch_near(const float* array, Index at) {
+  __builtin_prefetch(reinterpret_cast<const void*>(std::uintptr_t(array) + at * sizeof(float)));
+}
+
+// Ask for the `count` floats from `array[at]` on.
+MPF_INLINE void prefetch_row(const float* array, Index at, int count) {
+  for (int x = 0; x < count; x += kLineFloats) prefetch(array, (at + x) * sizeof(float));
+  prefetch(array, (at + count - 1) * sizeof(float));
+}
+
 // Zeroed memory that starts on a cache line.
 template <class T>
 class Buffer {
@@ -183,17 +274,18 @@ class Buffer {
 };
 
 // Scratch whose size is not known beforehand.
+template <class T>
 class Scratch {
  public:
-  // At least `size` floats: zeros, or whatever was left in them.
-  float* reserve(Index size) {
-    if (size > size_) buffer_ = Buffer<float>(size_ = size + size / 2);
+  // At least `size` values: zeros, or whatever was left in them.
+  MPF_INLINE T* reserve(Index size) {
+    if (__builtin_expect(size > size_, 0)) buffer_ = Buffer<T>(size_ = size + size / 4);
     return buffer_.data();
   }
 
  private:
   Index size_ = 0;
-  Buffer<float> buffer_{0};
+  Buffer<T> buffer_{0};
 };
 
 }  // namespace mpf::MPF_ISA

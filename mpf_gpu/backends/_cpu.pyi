@@ -10,10 +10,16 @@ def set_isa(name: str, /) -> None: ...
 def thread_count() -> int: ...
 def set_thread_count(count: int, /) -> None: ...
 def project_forward(
-    angles_rad: Array, lengths: Sequence[float], support: Array | None, volume: Array, out: Array, /
+    upright: bool,
+    views: Array,
+    voxel_mm: float,
+    support: Array | None,
+    volume: Array,
+    out: Array,
+    /,
 ) -> None: ...
 def project_back(
-    angles_rad: Array, lengths: Sequence[float], support: Array | None, rays: Array, out: Array, /
+    upright: bool, views: Array, voxel_mm: float, support: Array | None, rays: Array, out: Array, /
 ) -> None: ...
 def bm4d_stage(
     noisy: Array,

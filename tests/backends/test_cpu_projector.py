@@ -69,6 +69,14 @@ def test_a_grid_that_nearly_touches_the_source_is_still_matched(cpu):
     assert_transposes(cpu.projector(geometry, grid), geometry, grid)
 
 
+def test_voxels_behind_the_source_are_not_seen(cpu):
+    geometry, grid = scanner(8, [0, 1]), Grid((9, 50, 5), 5, (0, -200, 0))
+    pair = cpu.projector(geometry, grid)
+    assert_transposes(pair, geometry, grid)
+    seen = pair.back(np.ones(geometry.projections_shape, np.float32)).any(axis=(0, 2))
+    np.testing.assert_array_equal(seen, axes_mm(grid)[1] > -150)
+
+
 def test_sheets_change_a_projection_little(cpu):
     geometry, grid = scanner(4), Grid((60, 40, 40), 1.0)
     volume = np.float32(gaussian_filter(noise(0, *grid.shape), 2) > 0.5)

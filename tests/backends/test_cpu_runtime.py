@@ -15,6 +15,7 @@ from mpf_gpu import ConeBeam, DeviceError, Grid, InputError
 from mpf_gpu.backends import _cpu
 from mpf_gpu.backends.cpu import CpuBackend, machine
 from tests.backends.twins import noise
+from tests.orbits import orbit
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 
@@ -33,6 +34,8 @@ def every_kernel(cpu, shape=(70, 50, 47)):
     pair, (x, d, t) = cpu.projector(geometry, Grid(shape, 0.8)), noise(0, 3, *shape)
     rays, turn = pair.forward(x), np.array([[0.8, 0.6, 0, -9], [-0.6, 0.8, 0, 20], [0, 0, 1, 0.3]])
     results = [pair.back(rays), cpu.filter_rows(rays, np.arange(41.0))]
+    leaning = cpu.projector(orbit(140, (12, 13), 8, lean=40), Grid(shape, 0.8))
+    results += [slanted := leaning.forward(x), leaning.back(slanted)]
     results += [cpu.filter_slices(x, np.ones((50, 25), np.float32), (50, 48))]
     results += [cpu.resample(x, turn, shape, order) for order in (1, 3)]
     results += cpu.mann_update(*noise(1, 2, 3, *shape), None, 1.0, 0.5)

@@ -4,50 +4,72 @@ import numpy as np
 import scipy.ndimage
 import scipy.special
 
-from mpf_gpu.backends.cpu.projector import sheet_depth
-from mpf_gpu.core.cone_beam import centre_px
-from mpf_gpu.core.grid import axes_mm
+from mpf_gpu.core.geometry import view_vectors
 
-NUDGE = 1.234e-4
+SHEET_UNIT, NUDGE = 2**22, 517.37
+AXIS_BIAS = (1.000123, 1, 0.999877)
+
+
+def views_in_voxels(geometry, grid):
+    """For each view: the source, the ray to pixel (0, 0), a column's step and a row's."""
+    source, first, col_step, row_step = view_vectors(geometry)
+    vectors = (source - grid.origin_mm, first - source, col_step, row_step)
+    return np.stack(vectors, axis=1) / grid.voxel_mm
 
 
 def forward(volume, geometry, grid, sheets=True):
     """Separable rectangular footprints. Without `sheets`, each column has its own stretch."""
-    (rows, cols), (row0, col0) = geometry.detector_shape, centre_px(geometry)
-    z, y, x = (axis / grid.voxel_mm for axis in axes_mm(grid))
-    y, x = (axis.ravel() for axis in np.meshgrid(y, x, indexing="ij"))
-    source = geometry.source_object_mm / grid.voxel_mm
-    focus = geometry.source_detector_mm / geometry.pixel_mm
-    faces = np.append(z - 0.5, z[-1] + 0.5)
-    running = np.cumsum(np.insert(volume.reshape(len(z), -1), 0, 0, axis=0), axis=0, dtype=float)
+    (rows, cols), (nz, ny, nx) = geometry.detector_shape, grid.shape
+    places = np.indices((ny, nx))[::-1].reshape(2, -1).T
+    running = np.cumsum(np.insert(volume.reshape(nz, -1), 0, 0, axis=0), axis=0, dtype=float)
     views = []
-    for angle in np.radians(geometry.angles_deg):
-        cos, sin = np.cos(angle), np.sin(angle)
-        depth = source + y * cos - x * sin
-        facing = np.maximum(abs(x - source * sin), abs(y + source * cos))
-        middle, width = col0 + focus * (x * cos + y * sin) / depth, focus * facing / depth**2
-        across = np.diff(
+    for source, first, col_step, row_step in views_in_voxels(geometry, grid):
+        pitch = np.hypot(*col_step[:2])
+        across = col_step[:2] / pitch
+        ahead = first[:2] - (first[:2] @ across) * across
+        distance = np.hypot(*ahead)
+        ahead /= distance
+        rays = places - source[:2]
+        depth, facing = rays @ ahead, abs(rays).max(axis=1)
+        middle = (distance * (rays @ across) / depth - first[:2] @ across) / pitch
+        width = distance / pitch * facing / depth**2
+        shares = np.diff(
             np.clip((np.arange(cols + 1) - 0.5 - middle[:, None]) / width[:, None], -0.5, 0.5)
         )
-        shared = source + sheet_middles(x, y, cos, sin, sheet_depth(geometry)) if sheets else depth
-        edges = np.outer(shared, np.arange(rows + 1) - 0.5 - row0) / focus
+        slopes = (first[2] + (np.arange(rows + 1) - 0.5) * row_step[2]) / distance
+        shared = sheet_middles(rays, ahead, abs(slopes).max()) if sheets else depth
+        edges, faces = source[2] + np.outer(shared, slopes), np.arange(nz + 1) - 0.5
         along = np.diff(
             [np.interp(e, faces, sums) for e, sums in zip(edges, running.T, strict=True)]
         )
-        views.append(along.T @ (across * (grid.voxel_mm * (focus / depth) ** 2)[:, None]))
-    v, u = np.ogrid[:rows, :cols]
-    return np.array(views) * np.sqrt(1 + ((v - row0) ** 2 + (u - col0) ** 2) / focus**2)
+        gains = grid.voxel_mm * distance / (pitch * row_step[2] * depth**2)
+        row, col = np.indices((rows, cols))[..., None]
+        lengths = np.linalg.norm(first + col * col_step + row * row_step, axis=-1)
+        views.append(along.T @ (shares * gains[:, None]) * lengths)
+    return np.array(views)
 
 
-def sheet_middles(x, y, cos, sin, most_depth):
-    """For each column, how far beyond the axis the middle of its sheet lies."""
-    deep, side, step, drift = (
-        (y, x, cos, -sin) if abs(cos) + NUDGE > abs(sin) else (x, y, -sin, cos)
-    )
-    thickness = int(np.clip(most_depth / abs(step) + NUDGE, 1, 4))
-    whole = np.floor(deep + 0.25 + NUDGE)
-    sheet = (whole + np.floor(drift / step * side + 0.5 + NUDGE)) // thickness
-    return step * (sheet * thickness + (thickness - 1) / 2 + deep - whole)
+def sheet_middles(rays, ahead, steepest):
+    """For each column, the depth of the middle of its sheet."""
+    thickness = np.clip(0.6 / steepest, 0.7, 6)
+    sheet = (rays @ np.rint(ahead / thickness * SHEET_UNIT) + NUDGE) // SHEET_UNIT
+    return (sheet + 0.5) * thickness
+
+
+def joseph(volume, geometry, grid):
+    """One linear sample in each plane ahead of the source, across the ray's leading axis."""
+    row, col = np.indices(geometry.detector_shape)[..., None]
+    planes, views = np.arange(max(grid.shape)), []
+    for source, first, col_step, row_step in views_in_voxels(geometry, grid):
+        rays = first + col * col_step + row * row_step
+        axis = (abs(rays) * AXIS_BIAS).argmax(axis=-1)[..., None]
+        lead = np.take_along_axis(rays, axis, -1)
+        along = (planes - source[axis]) / lead
+        points = np.moveaxis(source + along[..., None] * rays[:, :, None], -1, 0)[::-1]
+        samples = scipy.ndimage.map_coordinates(volume, points, float, 1, "grid-constant")
+        step = grid.voxel_mm * np.linalg.norm(rays, axis=-1) / abs(lead[..., 0])
+        views.append(step * (samples * (along > 0)).sum(axis=-1))
+    return np.array(views)
 
 
 def filter_rows(projections, response):

@@ -11,10 +11,10 @@ import scipy.ndimage
 from mpf_gpu.backends import _cpu
 from mpf_gpu.backends.cpu.bm4d import bm4d
 from mpf_gpu.backends.cpu.machine import configure
-from mpf_gpu.backends.cpu.projector import RolledPair, UprightPair
+from mpf_gpu.backends.cpu.projector import KernelPair, RolledPair
 from mpf_gpu.backends.cpu.resample import resample_into
 from mpf_gpu.backends.protocol import ProjectorPair, Scalar
-from mpf_gpu.core import Array, DeviceError, Floats, Geometry, Grid, VectorBeam
+from mpf_gpu.core import Array, ConeBeam, DeviceError, Floats, Geometry, Grid
 from mpf_gpu.core.arrays import is_on_gpu
 
 
@@ -74,11 +74,9 @@ class CpuBackend:
     ) -> ProjectorPair:
         if support is not None:
             support = np.ascontiguousarray(support, bool)
-        if isinstance(geometry, VectorBeam):
-            raise DeviceError("The CPU kernels project circles only. Use a GPU for a VectorBeam.")
-        if geometry.roll_deg:
+        if isinstance(geometry, ConeBeam) and geometry.roll_deg:
             return RolledPair(geometry, grid, support)
-        return UprightPair(geometry, grid, support)
+        return KernelPair(geometry, grid, support)
 
     def filter_rows(self, projections: Array, response: Floats) -> Array:
         result = np.empty(projections.shape, np.float32)

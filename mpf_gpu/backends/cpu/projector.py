@@ -1,4 +1,4 @@
-"""The matched projector pair. Its sinograms are plain `[view, row, col]` arrays."""
+"""The matched projector pairs. Their sinograms are plain `[view, row, col]` arrays."""
 
 import math
 from collections.abc import Iterator
@@ -8,59 +8,81 @@ import numpy as np
 from scipy import sparse
 
 from mpf_gpu.backends import _cpu
-from mpf_gpu.core import Array, ConeBeam, Grid
+from mpf_gpu.core import Array, ConeBeam, Floats, Geometry, Grid
 from mpf_gpu.core.cone_beam import centre_px
+from mpf_gpu.core.geometry import Views, view_vectors
 
-# How far, in voxels along z, sharing a magnification may move a voxel at the panel's top or bottom.
-_SHEET_ERROR = 1 / 3
-# A rolled panel is served this many rays at a time.
+# A detector counts as upright if standing it up moves no pixel by more than this many.
+_UPRIGHT_PX = 0.01
+# A rolled detector is served this many rays at a time.
 _BATCH_RAYS = 1 << 24
 
 
-def sheet_depth(geometry: ConeBeam) -> float:
-    """The most depth, in voxels, that may share one magnification along z."""
-    row, rows = centre_px(geometry)[0], geometry.detector_shape[0]
-    reach_mm = max(row + 0.5, rows - 0.5 - row) * geometry.pixel_mm
-    return 2 * _SHEET_ERROR * geometry.source_detector_mm / reach_mm
+class KernelPair:
+    """Separable footprints if every view's detector is upright, and Joseph's method otherwise.
 
+    Attributes:
+        upright: Which of the two it is. It is chosen once, so some views give what all do.
+    """
 
-class UprightPair:
-    """The kernels themselves, which know no roll."""
-
-    def __init__(self, geometry: ConeBeam, grid: Grid, support: Array | None) -> None:
+    def __init__(self, geometry: Geometry, grid: Grid, support: Array | None) -> None:
         self.geometry, self.grid, self._support = geometry, grid, support
-        self._angles = np.radians(geometry.angles_deg)
-        self._lengths = (
-            geometry.source_object_mm / grid.voxel_mm,
-            geometry.source_detector_mm / geometry.pixel_mm,
-            *centre_px(geometry),
-            *(grid.origin_mm / grid.voxel_mm),
-            grid.voxel_mm,
-            sheet_depth(geometry),
-        )
+        vectors = np.stack(view_vectors(geometry), axis=1)
+        if isinstance(geometry, ConeBeam):
+            self.upright = not geometry.roll_deg
+        else:
+            self.upright = _is_upright(vectors, geometry.detector_shape)
+        vectors[:, :2] -= grid.origin_mm
+        self._vectors = vectors.reshape(-1, 12) / grid.voxel_mm
 
     def pack(self, projections: Array, *, copy: bool = True) -> Array:
-        """The same values."""
+        """Return the same values."""
         return np.array(projections, np.float32, order="C", copy=copy or None)
 
     unpack = pack
 
-    def forward(self, volume: Array, views: slice = slice(None)) -> Array:
-        """The line integrals, of some views or all."""
+    def forward(
+        self, volume: Array, views: Views = slice(None), onto: Array | None = None
+    ) -> Array:
+        """Return the line integrals of some views or all, added to `onto` if that is given."""
+        vectors, shape = self._select(views)
+        sinogram = np.zeros(shape, np.float32) if onto is None else onto
         _check_shape(volume, self.grid.shape)
-        angles = self._angles[views]
-        sinogram = np.zeros((len(angles), *self.geometry.detector_shape), np.float32)
-        _cpu.project_forward(angles, self._lengths, self._support, volume, sinogram)
+        _check_shape(sinogram, shape)
+        voxel_mm = self.grid.voxel_mm
+        _cpu.project_forward(self.upright, vectors, voxel_mm, self._support, volume, sinogram)
         return sinogram
 
-    def back(self, sinogram: Array, onto: Array | None = None, views: slice = slice(None)) -> Array:
-        """The transpose of `forward`, added to `onto` if that is given."""
-        angles = self._angles[views]
+    def back(self, sinogram: Array, onto: Array | None = None, views: Views = slice(None)) -> Array:
+        """Return the transpose of `forward`, added to `onto` if that is given."""
+        vectors, shape = self._select(views)
         volume = np.zeros(self.grid.shape, np.float32) if onto is None else onto
-        _check_shape(sinogram, (len(angles), *self.geometry.detector_shape))
+        _check_shape(sinogram, shape)
         _check_shape(volume, self.grid.shape)
-        _cpu.project_back(angles, self._lengths, self._support, sinogram, volume)
+        voxel_mm = self.grid.voxel_mm
+        _cpu.project_back(self.upright, vectors, voxel_mm, self._support, sinogram, volume)
         return volume
+
+    def _select(self, views: Views) -> tuple[Floats, tuple[int, int, int]]:
+        vectors = np.ascontiguousarray(self._vectors[views])
+        return vectors, (len(vectors), *self.geometry.detector_shape)
+
+
+def _is_upright(vectors: Floats, shape: tuple[int, int]) -> bool:
+    """Tell whether the columns lie along z, the rows across it, and no ray climbs past 45°.
+
+    A steeper ray crosses slices faster than columns, which the footprints leave out.
+    """
+    source, first, col_step, row_step = vectors.swapaxes(0, 1)
+    rows, cols = shape
+    lean = cols * abs(col_step[:, 2]) + rows * np.hypot(row_step[:, 0], row_step[:, 1])
+    width = np.hypot(col_step[:, 0], col_step[:, 1])
+    if (lean >= _UPRIGHT_PX * np.minimum(width, abs(row_step[:, 2]))).any():
+        return False
+    x, y, bottom = (first - source).T
+    distance = abs(y * col_step[:, 0] - x * col_step[:, 1]) / width
+    top = bottom + (rows - 1) * row_step[:, 2]
+    return bool((np.maximum(abs(bottom), abs(top)) <= distance).all())
 
 
 class RolledPair:
@@ -71,7 +93,7 @@ class RolledPair:
 
     def __init__(self, geometry: ConeBeam, grid: Grid, support: Array | None) -> None:
         fine, self._reading = _fine_panel(geometry)
-        self._upright = UprightPair(fine, grid, support)
+        self._upright = KernelPair(fine, grid, support)
         self._shape, self._fine_shape = geometry.projections_shape, fine.detector_shape
         self.pack = self.unpack = self._upright.pack
 
