@@ -5,26 +5,30 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 # The tests of an extra skip without it. `make test EXTRAS=test` leaves out the 1 GB of CUDA
-# libraries, and the bm4d package, which is for non-commercial use only.
+# libraries. The bm4d package is for non-commercial use only, so it comes only if you name it.
 ifeq ($(shell uname -sm),Linux x86_64)
-EXTRAS ?= dev,dask,cuda,bm4d
+EXTRAS ?= dev,dask,cuda
 else
 EXTRAS ?= test,dask
 endif
 
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/*/*)
 INSTALLED := $(VENV)/.installed
-INSTALLED_EXTRAS := $(VENV)/.installed-$(EXTRAS)
+INSTALLED_EXTRAS := $(INSTALLED)-$(EXTRAS)
 KERNELS := $(wildcard $(addprefix kernels/*/*.,cpp h cu cuh))
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test lint format install-check clean
+.PHONY: demo test docs lint format install-check clean
 
 demo: $(INSTALLED)
 	$(BIN)/mpf-gpu demo
 
 test: $(INSTALLED_EXTRAS)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+# A warning fails the build.
+docs: $(INSTALLED)-docs
+	$(BIN)/sphinx-build -q -W --keep-going -E -c docs -d build/doctrees . site
 
 # Every check runs, so that one pass shows all faults.
 lint: $(INSTALLED_EXTRAS)
@@ -47,7 +51,7 @@ install-check:
 	$(PYTHON) tests/packaging/install_check.py
 
 clean:
-	rm -rf $(VENV) build dist demo-out
+	rm -rf $(VENV) build dist demo-out site
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "mpf-gpu needs Python 3.11 or later. Name one: make PYTHON=python3.12")'
@@ -58,7 +62,9 @@ $(INSTALLED): $(BUILD_INPUTS) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
-$(INSTALLED_EXTRAS): $(BUILD_INPUTS) | $(BIN)/pip
-	@echo "Installing mpf-gpu[$(EXTRAS)] and compiling its kernels. This takes a few minutes, once."
-	$(BIN)/pip install --quiet --editable '.[$(EXTRAS)]'
-	@touch $@ $(INSTALLED)
+# Each extra gets its own mark, so that a target which needs only one does not install again.
+comma := ,
+$(INSTALLED)-%: $(BUILD_INPUTS) | $(BIN)/pip
+	@echo "Installing mpf-gpu[$*] and compiling its kernels. This takes a few minutes, once."
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	@touch $@ $(INSTALLED) $(addprefix $(INSTALLED)-,$(subst $(comma), ,$*))

@@ -16,7 +16,8 @@ from mpf_gpu.simulate.demo import FLANGE
 from tests.jobs import write_job
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+OUTSIDE_DOCS = ("CONTRIBUTING.md", "examples/README.md", "benchmarks/yardstick/README.md")
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *(ROOT / p for p in OUTSIDE_DOCS)]
 BLOCK = re.compile(r"^(<!-- not run: .+ -->\s*)?```(\w*)\n((?s:.*?))^```$", re.MULTILINE)
 
 
@@ -61,7 +62,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         exec(example, names)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_links_lead_somewhere(page):
     for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", prose(page)):
         path, _, anchor = link.partition("#")
@@ -72,4 +73,5 @@ def test_the_links_lead_somewhere(page):
 
 def test_the_readme_leads_to_every_page():
     readme, *pages = PAGES
-    assert [page.name for page in pages if f"docs/{page.name}" not in prose(readme)] == []
+    paths = [page.relative_to(ROOT).as_posix() for page in pages]
+    assert [path for path in paths if f"({path})" not in prose(readme)] == []

@@ -42,13 +42,18 @@ class Pose:
 
     @classmethod
     def from_euler_deg(cls, angles: ArrayLike, translation_mm: ArrayLike = (0, 0, 0)) -> "Pose":
-        """Turn about the fixed x, y and z axes in that order, as SciPy's `from_euler("xyz")`."""
+        """Return the pose that rotates about the fixed x, y and z axes, in that order.
+
+        Args:
+            angles: Three angles in degrees, as for SciPy's `Rotation.from_euler("xyz")`.
+            translation_mm: As (x, y, z), added after the rotation.
+        """
         angles = np.array(numbers("euler_deg", angles, (3,)))
         return cls(Rotation.from_euler("xyz", angles, degrees=True), translation_mm)
 
     @property
     def euler_deg(self) -> Floats:
-        """Angles that `from_euler_deg` turns into this rotation."""
+        """The three angles in degrees from which `from_euler_deg` makes this rotation."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # In gimbal lock, any of the equal answers will do.
             return Rotation.from_matrix(self.rotation.copy()).as_euler("xyz", degrees=True)
@@ -58,7 +63,7 @@ class Pose:
         return Pose(self.rotation.T, -self.rotation.T @ self.translation_mm)
 
     def apply(self, points_mm: ArrayLike) -> Floats:
-        """Move points whose last axis is (x, y, z)."""
+        """Return the points moved. Their last axis is (x, y, z), in mm."""
         return np.asarray(points_mm, dtype=np.float64) @ self.rotation.T + self.translation_mm
 
     def __matmul__(self, first: "Pose") -> "Pose":

@@ -17,7 +17,9 @@ _HINTS = ("pose", "centre_px", "roll_deg", "sense")
 class Scan:
     """Line integrals `[view, row, col]`, and how they were taken. The arrays are not copied.
 
-    Attributes:
+    Args:
+        projections: `-log((counts - dark) / (flat - dark))`, in NumPy or CuPy.
+        geometry: A `ConeBeam` or a `VectorBeam`, in the pixels of `projections`.
         pose: From the common frame to this scan's. `None`: find it.
         weights: The weight of each ray, shaped like the projections. `None`: choose them.
         name: What messages and the report call this scan.
@@ -26,6 +28,9 @@ class Scan:
         binning: How many of the scanner's pixels lie along one pixel of `projections`.
         warnings, notes: What the reader said of the scan's files. `reconstruct` passes them on.
         readout: What the reader knows of the detector. Its contents are not public.
+
+    Raises:
+        InputError: An array's shape is not the geometry's, or the projections are raw counts.
     """
 
     projections: Array = field(repr=False)

@@ -40,7 +40,7 @@ class Projector:
             return place_like(pair.unpack(pair.forward(values), copy=False), volume)
 
     def back(self, projections: Array) -> Array:
-        """Spread each ray's value along its path: the transpose of `forward`."""
+        """Return the volume `[z, y, x]` that the transpose makes of values `[view, row, col]`."""
         backend = select_backend(self.device, projections)
         with backend.active():
             values = to_device(backend, "projections", projections, self.geometry.projections_shape)

@@ -51,6 +51,9 @@ def advise(scan: Scan, *, device: str = "auto") -> Advice:
         scan: The first scan. It is calibrated as by `reconstruct`.
         device: "auto", "cpu", "cuda" or "cuda:N".
 
+    Returns:
+        An `Advice`, with instructions for the operator.
+
     Raises:
         InputError: The scan cannot be used, or shows no part.
         DeviceError: The device is not there, or its memory ran out.

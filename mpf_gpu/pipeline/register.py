@@ -16,8 +16,17 @@ def register(
     The first scan's pose is the identity unless it is given. A given pose is kept, or refined if
     the scan's `hints` hold "pose".
 
+    Args:
+        scans: One for each pose. They are calibrated as by `reconstruct`.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        progress: Called with a stage's name, the steps done and the steps in all.
+
+    Returns:
+        For each scan, the `Pose` from the common frame to its own.
+
     Raises:
         InputError: A scan shows another part, or the part's mirror image.
+        DeviceError: The device is not there, or its memory ran out.
 
     Warns:
         DataWarning: Several poses fit equally well, or a given pose plainly does not fit.

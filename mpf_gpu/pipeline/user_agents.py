@@ -68,6 +68,7 @@ class ProximalMap:
         return self._sigma
 
     def __call__(self, volume: Array) -> Array:
+        """Return a volume near `volume` that fits the scan better, `[z, y, x]` in 1/mm."""
         backend = self._backend
         with backend.active():
             v = to_device(backend, "volume", volume, self._grid.shape)

@@ -24,19 +24,54 @@ PathLike = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class Job:
-    """The scans of one part, and the grid to reconstruct on if the job names one."""
+    """The scans of one part, as `load_job` read them.
+
+    Attributes:
+        scans: In the job's order. A stacked scan gives one for each of its sections.
+        grid: The grid to reconstruct on, or `None` if the job names none.
+    """
 
     scans: list[Scan]
     grid: Grid | None = None
 
 
 def load_job(path: PathLike, *, binning: int | None = None, progress: Progress = silent) -> Job:
-    """Read a job file and its images. `binning` takes the place of each scan's `bin`."""
+    """Read a job file and its images.
+
+    Args:
+        path: A job file or its folder, or a scanner's folder or file.
+        binning: Average this many pixels a side as they are read, in place of a job's `bin`.
+        progress: Called with a stage's name, the steps done and the steps in all.
+
+    Returns:
+        The scans, as line integrals `[view, row, col]`, and the job's grid.
+
+    Warns:
+        DataWarning: Something in the files needs attention. `Scan.warnings` keeps it.
+
+    Raises:
+        InputError: A file is missing or damaged, a key is wrong, or the scans exceed the memory.
+    """
     return load([path], binning, progress)
 
 
 def load_scan(path: PathLike, *, binning: int | None = None, progress: Progress = silent) -> Scan:
-    """Read a scanner's folder or file, or a job of one scan."""
+    """Read one scan.
+
+    Args:
+        path: A scanner's folder or file, or a job of one scan.
+        binning: Average this many pixels a side as they are read, in place of a job's `bin`.
+        progress: Called with a stage's name, the steps done and the steps in all.
+
+    Returns:
+        The line integrals `[view, row, col]`, with their geometry.
+
+    Warns:
+        DataWarning: Something in the files needs attention. `Scan.warnings` keeps it.
+
+    Raises:
+        InputError: As for `load_job`, or the path holds several scans.
+    """
     info = describe([path], binning)
     if len(info.scans) != 1:
         raise InputError(f"{path} holds {len(info.scans)} scans. Read it with load_job.")
