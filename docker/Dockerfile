@@ -4,9 +4,12 @@
 # Neither holds the bm4d package, whose licence forbids passing it on. The GPU image holds ASTRA,
 # which is GPL-3.
 
+ARG PYTHON=3.11.14
+
 # The full Python image has the C++ compiler that the slim one lacks.
-FROM python:3.11-bookworm AS wheel
-ENV PIP_NO_CACHE_DIR=1
+FROM python:${PYTHON}-bookworm AS wheel
+# Every package is held to one version, so that images built on different days can share a cluster.
+ENV PIP_NO_CACHE_DIR=1 PIP_CONSTRAINT=/src/docker/constraints.txt
 COPY . /src
 RUN pip wheel --no-deps --wheel-dir /wheel /src && python -m venv /opt/mpf-gpu
 
@@ -17,8 +20,8 @@ RUN /opt/mpf-gpu/bin/pip install "$(ls /wheel/*.whl)[dask]"
 FROM wheel AS gpu-packages
 RUN /opt/mpf-gpu/bin/pip install "$(ls /wheel/*.whl)[cuda,dask]"
 
-FROM python:3.11-slim-bookworm AS base
-RUN useradd --create-home --uid 1000 mpf && install -d -o mpf /data
+FROM python:${PYTHON}-slim-bookworm AS base
+RUN useradd --create-home --uid 1000 mpf && install -d -o mpf /data && install -d -m 1777 /cache
 ENV PATH=/opt/mpf-gpu/bin:$PATH
 USER 1000
 WORKDIR /data
@@ -30,5 +33,5 @@ COPY --from=cpu-packages /opt/mpf-gpu /opt/mpf-gpu
 
 FROM base AS gpu
 COPY --from=gpu-packages /opt/mpf-gpu /opt/mpf-gpu
-# Any --user can write compiled kernels there.
-ENV CUPY_CACHE_DIR=/tmp/cupy NVIDIA_DRIVER_CAPABILITIES=compute,utility
+# Mount a named volume at /cache, and the kernels are compiled only once. Any --user can write there.
+ENV CUPY_CACHE_DIR=/cache CUDA_CACHE_PATH=/cache/driver NVIDIA_DRIVER_CAPABILITIES=compute,utility

@@ -1,13 +1,16 @@
 """The three ways to use a GPU, by where a run's arrays lie."""
 
+import math
+from dataclasses import dataclass
 from enum import Enum
-from typing import cast
+from typing import Any, cast
 
 from mpf_gpu.backends.protocol import Backend, Gpu
 from mpf_gpu.backends.streamed import StreamedBackend
 
 ARRAY_SHARE = 0.75
 """The share of a GPU's memory that arrays may fill. The rest is the kernels' working space."""
+_TEST_BYTES = 1e9
 
 
 class Tier(Enum):
@@ -60,3 +63,22 @@ def retier(backend: Backend, tier: Tier, step_bytes: float) -> None:
 
     if isinstance(backend, OffloadingBackend):
         backend.offloading, backend.step_bytes = tier is not Tier.RESIDENT, step_bytes
+
+
+def cramped_backend(backend: Backend, tier: Tier, room_bytes: int) -> Backend:
+    """Return a backend of a lower tier that acts as if the GPU were nearly full, for a test."""
+    cramped = cast(StreamedBackend, tiered_backend(backend, tier, math.inf, _TEST_BYTES, share=0))
+    cramped.gpu = cast(Gpu, _Cramped(cramped.gpu, room_bytes))
+    return cramped
+
+
+@dataclass(frozen=True)
+class _Cramped:
+    gpu: Gpu
+    room_bytes: int
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.gpu, name)
+
+    def room(self, wanted_bytes: float) -> int:
+        return min(self.gpu.room(self.room_bytes), self.room_bytes)

@@ -35,12 +35,15 @@ _PART = simulate.Part(
 
 @dataclass(frozen=True)
 class SelfTest:
-    """The tolerances are for the relative distance from the known answer, and from the CPU's."""
+    """The tolerances are for the relative distance from the known answer, from the CPU's, and in
+    the lower tiers, from that of the same GPU on whole arrays. A fusion chooses its own tier.
+    """
 
     name: str
     run: Callable[[Backend], Answers]
     from_known: float
     from_cpu: float
+    from_whole: float | None = 0.005
 
 
 @dataclass(frozen=True)
@@ -170,13 +173,17 @@ def _scans() -> list[Scan]:
     return [simulate.simulate_scan(_PART, beam, pose) for pose in (Pose(), _TURN)]
 
 
-def _fusion(backend: Backend, method: str) -> Answers:
+def fuse_small_part(device: str, method: str = "auto") -> Answers:
     """Fuse a part, and clip its metal at twice the plastic, or that alone would count."""
     grid = simulate.fitting_grid(_PART, 32)
-    result = reconstruct(_scans(), grid, method=method, device=backend.name, iterations=2)
+    result = reconstruct(_scans(), grid, method=method, device=device, iterations=2)
     truth = simulate.truth(_PART, grid).attenuation
     top = 2 * np.median(truth[truth > 0])
     return np.minimum(result.volume, top), np.minimum(truth, top)
+
+
+def _fusion(backend: Backend, method: str) -> Answers:
+    return fuse_small_part(backend.name, method)
 
 
 # The projectors of the CPU and of ASTRA model a voxel differently, which shows in some percent.
@@ -190,11 +197,11 @@ SELF_TESTS = (
     SelfTest("Fourier filter", _filter_slices, 1e-5, 1e-5),
     SelfTest("linear resampling", functools.partial(_resample, order=1), 0.04, 1e-4),
     SelfTest("cubic resampling", functools.partial(_resample, order=3), 0.005, 1e-4),
-    SelfTest("distortion image", _distortion, 0.04, 0.04),
+    SelfTest("distortion image", _distortion, 0.04, 0.04, 0.04),
     SelfTest("pixel weights", _softmax, 0.01, 1e-4),
     SelfTest("Mann update", _mann, 1e-5, 1e-5),
     SelfTest("conjugate gradients", _conjugate_gradients, 1e-5, 1e-5),
     SelfTest("BM4D", _bm4d, 0.06, 0.005),
-    SelfTest("fusion by pixel-mpf", functools.partial(_fusion, method="pixel-mpf"), 0.3, 0.1),
-    SelfTest("fusion by default", functools.partial(_fusion, method="auto"), 0.3, 0.1),
+    SelfTest("fusion by pixel-mpf", functools.partial(_fusion, method="pixel-mpf"), 0.3, 0.1, None),
+    SelfTest("fusion by default", functools.partial(_fusion, method="auto"), 0.3, 0.1, None),
 )

@@ -60,7 +60,7 @@ def test_advise_prints_what_the_library_advises(run, job):
     assert f"{advice.coverage_expected:.0%}" in done.out
 
 
-def test_doctor_passes_here_and_fails_with_a_failed_check(run, monkeypatch):
+def test_doctor_passes_here_and_fails_with_a_failed_check(run, monkeypatch, tmp_path):
     done = run("doctor")
     assert done.code == 0
     assert "Self-test on cpu" in done.out
@@ -68,6 +68,9 @@ def test_doctor_passes_here_and_fails_with_a_failed_check(run, monkeypatch):
     failed = doctor.Check("cuda:0", "forward", float("inf"), 1e-3, "[/] out of memory")
     examination = doctor.Examination(findings=[], choice="cuda:0", checks=[failed])
     monkeypatch.setattr("mpf_gpu.cli.doctor.examine", lambda: examination)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     done = run("doctor")
+    (record,) = tmp_path.glob("mpf-gpu-doctor-*.md")
+    assert "cuda:0, forward: FAILED ([/] out of memory)" in record.read_text()
     assert done.code == 1
     assert "FAILED ([/] out of memory)" in done.out

@@ -4,7 +4,7 @@ import pytest
 
 from mpf_gpu import DeviceError
 from mpf_gpu.backends.cuda.probe import gpu_count
-from mpf_gpu.pipeline.doctor import run_self_test
+from mpf_gpu.pipeline.doctor import check_tiers, run_self_test
 from mpf_gpu.pipeline.self_tests import SELF_TESTS
 
 pytestmark = pytest.mark.gpu
@@ -21,3 +21,7 @@ def gpus():
 @pytest.mark.parametrize("test", SELF_TESTS, ids=lambda test: test.name)
 def test_each_card_agrees_with_the_cpu(gpus, test):
     assert [check for check in run_self_test(test, gpus) if not check.passed] == []
+
+
+def test_each_tier_agrees_with_the_whole_arrays(gpus):
+    assert [check for gpu in gpus for check in check_tiers(gpu) if not check.passed] == []

@@ -59,7 +59,7 @@ class OffloadingBackend(InPieces, CudaBackend):
 
     def _allocate(self, size: int) -> Any:
         lasting = self.offloading and size > self._small and not _in_step.get()
-        if self._pool.used_bytes() + size <= self._ceiling - lasting * self.step_bytes:
+        if self._pool.used_bytes() + size <= self._ceiling - (self.step_bytes if lasting else 0):
             try:
                 return self._pool.malloc(size)
             except cupy.cuda.memory.OutOfMemoryError:
