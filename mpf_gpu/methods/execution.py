@@ -8,8 +8,8 @@ from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array
 from mpf_gpu.core.result import History
 
-Volumes = Sequence[Array | None]
-"""Arrays of float32 on the device. `None` stands for one that is absent."""
+Volumes = Mapping[str, Array]
+"""Arrays of float32 on the device, by name."""
 
 State = Mapping[str, Any] | Iterable[tuple[str, Any]]
 """Arrays on any device, and values that JSON can hold, by name. Pairs are written one at a time,
@@ -124,12 +124,12 @@ class Executor(Protocol):
         name: str,
         shared: Volumes,
         arguments: Iterable[Sequence[Any]] | None = None,
-    ) -> tuple[list[Array | None], list[Any]]:
+    ) -> tuple[dict[str, Array], list[Any]]:
         """Call `name(shared, *own)` of every object, each with its `own` row of `arguments`.
 
-        Each call returns new `Volumes` of the same shapes, and anything else. This returns the
-        sums of those volumes, and the list of the rest. However many workers there are, the
-        volumes cross the link of this process once each way.
+        Each call returns new `Volumes`, and anything else. This returns the sum of the volumes of
+        each name, and the list of the rest. However many workers there are, the volumes cross
+        the link of this process once each way.
         """
 
     def map(self, function: Callable[..., T], *arguments: Iterable[Any]) -> Iterator[T]:

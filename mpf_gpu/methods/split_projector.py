@@ -36,13 +36,13 @@ class SplitPair:
 
     def forward(self, volume: Array) -> Array:
         """Return the line integrals."""
-        return self._xp.concatenate(self._executor.reduce(self._parts, "forward", [volume])[1])
+        _, runs = self._executor.reduce(self._parts, "forward", {"volume": volume})
+        return self._xp.concatenate(runs)
 
     def back(self, sinogram: Array, onto: Array | None = None) -> Array:
         """Return the back projection, added to `onto` if that is given."""
         rays = [(sinogram[run],) for run in self._runs]
-        (volume,), _ = self._executor.reduce(self._parts, "back", [], rays)
-        assert volume is not None
+        volume = self._executor.reduce(self._parts, "back", {}, rays)[0]["volume"]
         return volume if onto is None else self._xp.add(onto, volume, out=onto)
 
 
@@ -52,10 +52,10 @@ class _Part:
     ) -> None:
         self._backend, self._pair = backend, backend.projector(geometry, grid, support)
 
-    def forward(self, shared: list[Array]) -> tuple[Volumes, Array]:
+    def forward(self, shared: Volumes) -> tuple[Volumes, Array]:
         with self._backend.step():
-            return [], self._pair.unpack(self._pair.forward(shared[0]), copy=False)
+            return {}, self._pair.unpack(self._pair.forward(shared["volume"]), copy=False)
 
     def back(self, _: Volumes, rays: Array) -> tuple[Volumes, None]:
         with self._backend.step():
-            return [self._pair.back(self._pair.pack(rays, copy=False))], None
+            return {"volume": self._pair.back(self._pair.pack(rays, copy=False))}, None

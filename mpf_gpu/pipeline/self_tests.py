@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 from scipy.special import softmax
 
 from mpf_gpu import simulate
@@ -159,6 +160,39 @@ def _conjugate_gradients(backend: Backend) -> Answers:
     return x, (shares * y + 0.3 * v) / (shares + 0.3)
 
 
+def _rays(backend: Backend) -> Answers:
+    """Compare the misses of a blurred beam of two energies, and their gradients, with SciPy's."""
+    low, high, target, roots = np.abs(_noise(4)) / 2 + 0.1
+    spectrum, kernel = np.array([[0.4, 0.6], [1.2, 0.8], [2.0, 0.5]]), np.arange(1, 8) / 28
+    parts = [w * np.exp(-f * low - g * high) for w, f, g in spectrum.T]
+    model = (
+        ndimage.correlate(np.sum(parts, 0), np.outer(kernel, kernel[::-1])[None], mode="nearest")
+        + 0.01
+    )
+    miss = roots * np.log(model / target)
+    soft = (1 + (miss / 2) ** 2) ** -0.25
+    pull = -miss * roots * soft**2 / model
+    pull = ndimage.convolve(pull, np.outer(kernel, kernel[::-1])[None], mode="constant")
+    known = [miss * soft, *(pull * np.tensordot(f, parts, 1) for f in spectrum[1:])]
+    taps = backend.asarray(np.tile([kernel, kernel[::-1]], (len(low), 1, 1)))
+    a, b, *data = map(backend.asarray, (low, high, target, roots, spectrum))
+    residual, gain = backend.ray_residuals(a, b, data[0], data[1], data[2], taps, 0.01, 2.0)
+    backend.ray_gradients(residual, gain, taps, a, b)
+    return backend.xp.stack([residual, a, b]), np.stack(known)
+
+
+def _variation(backend: Backend) -> Answers:
+    """Shrink so weakly that the change is the prior's gradient at the input."""
+    noisy, strength, knee = np.abs(_noise(1)[0]) + 1, 1e-3, 2.0
+    rises = np.stack([np.diff(noisy, 1, k, append=noisy.take([-1], k)) for k in range(3)])
+    slope = np.linalg.norm(rises, axis=0) + 1e-30
+    flux = rises / (slope * (1 + slope / knee))
+    known = np.sum([np.diff(flux[k], 1, k, prepend=0) for k in range(3)], 0)
+    values, steps, dual = map(backend.asarray, (noisy, np.ones_like(noisy), 0 * flux))
+    found = backend.shrink_variation(values, steps, dual, strength, knee, 3)
+    return (found - values) / strength, known
+
+
 def _bm4d(backend: Backend) -> Answers:
     """Denoise a volume whose noise is 19% of its clean values."""
     clean = _Blob(width_mm=3.0).at(_points())[4:17, 3:18, 5:22]
@@ -201,6 +235,8 @@ SELF_TESTS = (
     SelfTest("pixel weights", _softmax, 0.01, 1e-4),
     SelfTest("Mann update", _mann, 1e-5, 1e-5),
     SelfTest("conjugate gradients", _conjugate_gradients, 1e-5, 1e-5),
+    SelfTest("ray-wise model", _rays, 1e-4, 1e-4),
+    SelfTest("total variation", _variation, 0.01, 1e-3),
     SelfTest("BM4D", _bm4d, 0.06, 0.005),
     SelfTest("fusion by pixel-mpf", functools.partial(_fusion, method="pixel-mpf"), 0.3, 0.1, None),
     SelfTest("fusion by default", functools.partial(_fusion, method="auto"), 0.3, 0.1, None),

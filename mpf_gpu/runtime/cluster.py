@@ -3,6 +3,7 @@
 import itertools
 import math
 import threading
+from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -17,8 +18,8 @@ from mpf_gpu.core import Array, DeviceError, InputError
 from mpf_gpu.methods.execution import Volumes
 from mpf_gpu.runtime.actors import Actors
 from mpf_gpu.runtime.local import LocalExecutor, T, WorkerLostError
-from mpf_gpu.runtime.packing import Packed, pack, unpack
-from mpf_gpu.runtime.worker import Needs, join_parts, part_of
+from mpf_gpu.runtime.packing import Packed, Parts, Shapes, join_parts, pack, unpack
+from mpf_gpu.runtime.worker import Needs
 
 _MOST_LOSSES = 20
 
@@ -80,7 +81,7 @@ class DaskExecutor(LocalExecutor):
         name: str,
         shared: Volumes,
         arguments: Iterable[Sequence[Any]] | None = None,
-    ) -> tuple[list[Array | None], list[Any]]:
+    ) -> tuple[dict[str, Array], list[Any]]:
         # Each worker is sent its part of `shared`, and fetches the other parts from its peers.
         # Each then adds up its part of all the sums. So no link carries a volume more than twice.
         proxies = cast(Sequence[_Proxy], objects)
@@ -95,7 +96,7 @@ class DaskExecutor(LocalExecutor):
                 for own in homes
             ]
             answers = self._ask(addresses, "reduce", calls)
-            sums = self._add_up(addresses, answers[0][0])
+            sums = self._add_up(addresses, dict(ChainMap(*(shapes for shapes, _ in answers))))
         with self._backend.step():
             found = itertools.chain(*(unpack(self._backend, packed) for _, packed in answers))
             others = dict(zip(itertools.chain(*homes), found, strict=True))
@@ -133,20 +134,18 @@ class DaskExecutor(LocalExecutor):
         if not shared:
             return
         count, peers = len(addresses), [self._actors.peer(at) for at in addresses]
-        volumes = [None if volume is None else self._backend.to_host(volume) for volume in shared]
-        parts = [(Packed(b"", [part_of(v, k, count) for v in volumes]),) for k in range(count)]
-        self._ask(addresses, "put_parts", parts)
-        shapes = [None if volume is None else volume.shape for volume in volumes]
+        volumes = {name: self._backend.to_host(volume) for name, volume in shared.items()}
+        self._ask(addresses, "put_parts", [(Parts.of(volumes, k, count),) for k in range(count)])
+        shapes = {name: volume.shape for name, volume in volumes.items()}
         self._ask(addresses, "collect_parts", [(peers, shapes)] * count)
 
-    def _add_up(self, addresses: list[str], shapes: list[Any]) -> list[Array | None]:
+    def _add_up(self, addresses: list[str], shapes: Shapes) -> dict[str, Array]:
         if not shapes:
-            return []
+            return {}
         peers = [self._actors.peer(at) for at in addresses]
         parts = self._ask(addresses, "add_parts", [(peers, k) for k in range(len(peers))])
-        sums = join_parts([part.arrays for part in parts], shapes)
         with self._backend.step():
-            return [None if total is None else self._backend.asarray(total) for total in sums]
+            return {name: self._backend.asarray(v) for name, v in join_parts(parts, shapes).items()}
 
     def _pack(self, value: object) -> Packed:
         return pack(self._backend, value)

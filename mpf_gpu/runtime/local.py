@@ -39,15 +39,12 @@ class LocalExecutor:
         name: str,
         shared: Volumes,
         arguments: Iterable[Sequence[Any]] | None = None,
-    ) -> tuple[list[Array | None], list[Any]]:
-        sums: list[Array | None] = []
-        others: list[Any] = []
+    ) -> tuple[dict[str, Array], list[Any]]:
+        sums: dict[str, Array] = {}
+        others = []
         for target, own in zip(objects, arguments or [()] * len(objects), strict=True):
             volumes, other = getattr(target, name)(shared, *own)
-            if others:
-                _add(sums, volumes)
-            else:
-                sums = list(volumes)
+            add_volumes(sums, volumes)
             others.append(other)
             del volumes
         return sums, others
@@ -59,7 +56,10 @@ class LocalExecutor:
         pass
 
 
-def _add(sums: Volumes, volumes: Volumes) -> None:
-    for total, volume in zip(sums, volumes, strict=True):
-        if total is not None:
-            total += volume
+def add_volumes(sums: dict[str, Array], volumes: Volumes) -> None:
+    """Add each volume in place to the sum of its name, or let it begin that sum."""
+    for name, volume in volumes.items():
+        if name in sums:
+            sums[name] += volume
+        else:
+            sums[name] = volume

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +12,35 @@ from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array
 from mpf_gpu.core.arrays import is_on_gpu
 
+Shapes = dict[str, tuple[int, ...]]
+
 
 @dataclass(frozen=True)
 class Packed:
     """A pickle, and the arrays that it refers to, which Dask sends without copying them."""
 
     structure: bytes
-    arrays: list[Any]
+    arrays: list[Array]
+
+
+@dataclass(frozen=True)
+class Parts:
+    """One worker's share of each of some flattened volumes, in NumPy."""
+
+    arrays: dict[str, Array]
+
+    @classmethod
+    def of(cls, volumes: Mapping[str, Array], k: int, count: int) -> "Parts":
+        """Return the `k`th of `count` equal parts of each volume."""
+        return cls({name: np.array_split(v.reshape(-1), count)[k] for name, v in volumes.items()})
+
+
+def join_parts(parts: Sequence[Parts], shapes: Shapes) -> dict[str, Array]:
+    """Return the volumes of which these are all the parts, in order."""
+    return {
+        name: np.concatenate([part.arrays[name] for part in parts]).reshape(shape)
+        for name, shape in shapes.items()
+    }
 
 
 def pack(backend: Backend, value: object) -> Packed:

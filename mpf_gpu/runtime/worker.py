@@ -9,11 +9,11 @@ import contextvars
 import os
 import socket
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -24,17 +24,14 @@ from mpf_gpu.backends.cuda.probe import gpu_identities
 from mpf_gpu.backends.tiers import Tier, choose_tier, tiered_backend
 from mpf_gpu.core import Array, DeviceError, InputError
 from mpf_gpu.core.resources import Resources, size_text
-from mpf_gpu.runtime.local import LocalExecutor, T, WorkerLostError
-from mpf_gpu.runtime.packing import Packed, pack, unpack
+from mpf_gpu.runtime.local import LocalExecutor, T, WorkerLostError, add_volumes
+from mpf_gpu.runtime.packing import Packed, Parts, Shapes, join_parts, pack, unpack
 
 # Dask pauses a worker at 80% of its limit.
 _SHARE_OF_DASK_LIMIT = 0.75
 
 Peer: TypeAlias = tuple[str, str]
 """The address and the key of an actor."""
-Parts: TypeAlias = list[Array | None]
-"""One worker's share of each of some flattened volumes, in NumPy."""
-Shapes: TypeAlias = list[tuple[int, ...] | None]
 
 
 @dataclass(frozen=True)
@@ -88,19 +85,6 @@ def this_site(device: str) -> Site:
     return Site(socket.gethostname(), os.getpid(), [] if device == "cpu" else gpu_identities())
 
 
-def part_of(array: Array | None, k: int, count: int) -> Array | None:
-    """Return the `k`th of `count` equal parts of the flattened array."""
-    return None if array is None else np.array_split(array.reshape(-1), count)[k]
-
-
-def join_parts(parts: Sequence[Parts], shapes: Shapes) -> list[Array | None]:
-    """Return the volumes of which each worker had its `part_of`."""
-    return [
-        None if shape is None else np.concatenate([part[k] for part in parts]).reshape(shape)
-        for k, shape in enumerate(shapes)
-    ]
-
-
 class WorkerActor:
     """Dask frees it, and so its objects, when the client closes it or dies."""
 
@@ -114,7 +98,9 @@ class WorkerActor:
                 f"process has {version}. Install the same release everywhere."
             )
         self._objects: dict[str, object] = {}
-        self._parts: dict[str, Any] = {}
+        self._given = Parts({})
+        self._shared: dict[str, Array] = {}
+        self._sums: dict[str, Array] = {}
         self._assignment: Assignment | None = None
         self._backend: Backend | None = None
         # NumPy's allocator belongs to a context, and the budget must outlast each call.
@@ -155,7 +141,7 @@ class WorkerActor:
     def release(self) -> None:
         """Drop all objects."""
         self._objects.clear()
-        self._parts.clear()
+        self._given, self._shared, self._sums = Parts({}), {}, {}
         self._context.run(self._spilling.close)
         if self._backend is not None:
             self._backend = None
@@ -186,49 +172,44 @@ class WorkerActor:
 
         def work(backend: Backend) -> tuple[Shapes, Packed]:
             with backend.step():
-                given = self._parts.pop("volumes", [])
-                shared = [None if volume is None else backend.asarray(volume) for volume in given]
-                del given
+                shared = {key: backend.asarray(self._shared.pop(key)) for key in list(self._shared)}
                 own = unpack(backend, arguments)
             objects = [self._object(key) for key in keys]
+            self._sums = {}
             sums, others = LocalExecutor(backend).reduce(objects, name, shared, own)
-            self._parts["sums"] = [None if s is None else backend.to_host(s) for s in sums]
-            return [None if s is None else s.shape for s in sums], pack(backend, others)
+            self._sums = {key: backend.to_host(total) for key, total in sums.items()}
+            return {key: total.shape for key, total in sums.items()}, pack(backend, others)
 
         return self._run(work)
 
     async def ping(self) -> None:
         """Answer at once."""
 
-    async def put_parts(self, parts: Packed) -> None:
+    async def put_parts(self, parts: Parts) -> None:
         """Take this worker's parts of the volumes that all will need."""
-        self._parts["given"] = parts.arrays
+        self._given = parts
 
-    async def get_parts(self, k: int | None, count: int) -> Packed:
+    async def get_parts(self, k: int | None, count: int) -> Parts:
         """Return the parts that were put, or with `k`, that part of each of the sums."""
-        if k is None:
-            return Packed(b"", self._parts["given"])
-        return Packed(b"", [part_of(total, k, count) for total in self._parts["sums"]])
+        return self._given if k is None else Parts.of(self._sums, k, count)
 
     async def collect_parts(self, peers: list[Peer], shapes: Shapes) -> None:
         """Put the volumes for `reduce` together from every worker's parts."""
-        parts = await asyncio.gather(*(self._ask(peer, None, len(peers)) for peer in peers))
-        self._parts["volumes"] = await asyncio.to_thread(join_parts, parts, shapes)
+        self._shared = await asyncio.to_thread(join_parts, await self._ask(peers, None), shapes)
 
-    async def add_parts(self, peers: list[Peer], k: int) -> Packed:
+    async def add_parts(self, peers: list[Peer], k: int) -> Parts:
         """Return part `k` of the sums over all workers, added in the order of `peers`."""
-        parts = await asyncio.gather(*(self._ask(peer, k, len(peers)) for peer in peers))
-        columns = list(zip(*parts, strict=True))
-        return await asyncio.to_thread(
-            lambda: Packed(b"", [None if c[0] is None else sum(c[1:], c[0]) for c in columns])
-        )
+        sums: dict[str, Array] = {}
+        for parts in await self._ask(peers, k):
+            # No other worker reads part `k`, so it may be changed.
+            await asyncio.to_thread(add_volumes, sums, parts.arrays)
+        return Parts(sums)
 
-    async def _ask(self, peer: Peer, k: int | None, count: int) -> Parts:
+    async def _ask(self, peers: list[Peer], k: int | None) -> list[Parts]:
         from distributed import Actor
 
-        actor = self if peer[0] == self._address else Actor(WorkerActor, *peer)
-        parts: Packed = await actor.get_parts(k, count)
-        return parts.arrays
+        actors = [self if at == self._address else Actor(WorkerActor, at, key) for at, key in peers]
+        return await asyncio.gather(*(actor.get_parts(k, len(peers)) for actor in actors))
 
     def _object(self, key: str) -> object:
         if key not in self._objects:

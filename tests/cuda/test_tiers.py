@@ -1,12 +1,18 @@
 """A GPU that is too small for the run: pinned memory, pieces, and dropping a tier."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import mpf_gpu as mpf
+from benchmarks.full_size import SCANS
 from mpf_gpu import simulate
 from mpf_gpu.backends.tiers import Tier, tiered_backend
+from mpf_gpu.core.options import Settings
 from mpf_gpu.core.pose import index_map
+from mpf_gpu.core.resources import Resources
+from mpf_gpu.methods.table import METHODS
 from mpf_gpu.runtime.plan import Plan
 from tests.cuda.cases import GRID, PART, beam, blob, distance, noise, on_gpu, scans_of
 
@@ -16,6 +22,7 @@ RUN = {"grid": simulate.fitting_grid(PART, 24), "method": "mpf", "iterations": 2
 TURN = mpf.Pose.from_euler_deg((50, 20, -35), (0.4, 0.1, -0.3))
 # They read each element once, so they may work on pinned memory where it lies.
 STREAMING_KERNELS = {"mann_update", "cg_dot", "cg_turn", "cg_line", "cg_move", "add_partials"}
+STREAMING_KERNELS |= {"ray_residuals"}
 
 
 @pytest.fixture(params=[Tier.OFFLOADED, Tier.STREAMED], ids=lambda tier: tier.name)
@@ -73,6 +80,18 @@ def test_bm4d_in_slabs_has_the_bits_of_the_whole(cramped):
         np.testing.assert_array_equal(found, wanted)
 
 
+def test_total_variation_in_slabs_has_the_bits_of_the_whole(cramped):
+    noisy, steps = np.abs(noise(0, 2, 90, 6, 9))
+    steps *= steps > 0.1
+
+    def work(backend):
+        flux = backend.asarray(0.1 * noise(1, 3, *noisy.shape))
+        return backend.shrink_variation(*map(backend.asarray, (noisy, steps)), flux, 5, 2, 3), flux
+
+    for found, wanted in cramped(4 * noisy.nbytes, work):
+        np.testing.assert_array_equal(found, wanted)
+
+
 def test_filters_and_pixel_weights_in_pieces_are_those_of_the_whole(cramped):
     grid = mpf.Grid((24, 13, 15), 0.5)
     metal, solid = blob(grid, (1, 0, 0), 1.5), blob(grid, (0, 0, 0), 3.0)
@@ -116,6 +135,31 @@ def test_a_run_too_large_for_the_gpu_overflows_into_pinned_memory(
     assert ["filled up" in note for note in set(result.notes) - set(whole.notes)] == (
         [] if planned else [True]
     )
+
+
+@pytest.mark.parametrize("tier", [Tier.OFFLOADED, Tier.STREAMED], ids=lambda tier: tier.name)
+def test_poly_mpf_does_all_its_heavy_work_on_a_small_gpu(machine, monkeypatch, tier):
+    run = RUN | {"method": "poly-mpf", "iterations": 1, "inner_iterations": 2, "device": "cuda:1"}
+    wanted, kernels = mpf.reconstruct(scans_of(24), **run), set(machine.launches)
+    machine.capacity, machine.peak = machine.peak // 3, 0
+    machine.launches.clear()
+    monkeypatch.setattr(Plan, "tier", tier)
+    found = mpf.reconstruct(scans_of(24), **run)
+    assert set(machine.launches) == kernels
+    assert machine.pinned_launches <= STREAMING_KERNELS
+    assert bool(machine.pinned_peak) == (tier is Tier.OFFLOADED)
+    assert found.notes == wanted.notes
+    assert distance(found.volume, wanted.volume) < 0.01
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_papers_size_is_planned_for_24_gb_even_if_the_part_fills_the_field(method):
+    geometries, grid = [geometry for geometry, _ in SCANS], mpf.Grid((896,) * 3, 0.065625)
+    how = METHODS[method], Settings(method), Resources()
+    plan = Plan(geometries, (), grid, *how, 10**8, True, 256 * 10**9, 23 * 10**9, 1)
+    assert plan.refusal() is None
+    assert plan.tier is Tier.OFFLOADED
+    assert replace(plan, free=20 * 10**9).tier is Tier.STREAMED
 
 
 def test_with_no_memory_to_pin_the_run_goes_on_streamed_from_its_checkpoint(

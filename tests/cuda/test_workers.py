@@ -23,13 +23,14 @@ def threads(count, memory_each=0):
         yield client
 
 
-@pytest.mark.parametrize("poses", [1, 2])
-def test_cuda_all_puts_a_worker_on_each_gpu(machine, monkeypatch, poses):
+@pytest.mark.parametrize(("method", "poses"), [("mpf", 1), ("mpf", 2), ("poly-mpf", 1)])
+def test_cuda_all_puts_a_worker_on_each_gpu(machine, monkeypatch, method, poses):
+    run = RUN | {"method": method, "iterations": 1, "inner_iterations": 2}
     monkeypatch.setattr("mpf_gpu.runtime.clients.local_workers", threads)
-    spread = mpf.reconstruct(scans_of(24)[:poses], **RUN, device="cuda:all")
+    spread = mpf.reconstruct(scans_of(24)[:poses], **run, device="cuda:all")
     assert machine.gpus_used == {0, 1}
     assert not any("share" in text for text in spread.warnings)
-    alone = mpf.reconstruct(scans_of(24)[:poses], **RUN, device="cuda:0")
+    alone = mpf.reconstruct(scans_of(24)[:poses], **run, device="cuda:0")
     assert distance(spread.volume, alone.volume) < 1e-4
 
 

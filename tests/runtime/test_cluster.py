@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 import warnings
+from collections import Counter
 from contextlib import closing
 from dataclasses import replace
 
@@ -87,18 +88,24 @@ def test_each_scan_stays_on_its_worker_and_the_volume_is_the_local_one(client, s
 
 @pytest.mark.filterwarnings("ignore::mpf_gpu.DataWarning")
 def test_one_scan_is_shared_out_evenly_among_three_workers(scans, sent):
-    run = RUN | {"method": "ray-mpf", "iterations": 2}
     with clients.local_workers(3) as client:
         assert all(address.startswith("tcp://127.0.0.1:") for address in client.nthreads())
         processes = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
-        spread = mpf.reconstruct(scans[:1], **run, client=client)
+        for method in ("ray-mpf", "poly-mpf"):
+            run = RUN | {"method": method, "iterations": 1, "inner_iterations": 3}
+            sent.clear()
+            spread = mpf.reconstruct(scans[:1], **run, client=client).volume
+            alone = mpf.reconstruct(scans[:1], **run).volume
+            assert np.linalg.norm(spread - alone) < 1e-4 * np.linalg.norm(alone)
+            views = Counter()
+            for address, _, (_, task) in (call for call in sent if call[1] == "create"):
+                for given in unpack(CpuBackend(), task):
+                    geometry = getattr(given, "geometry", given)
+                    views[address] += getattr(geometry, "projections_shape", [0])[0]
+                    views[address] -= getattr(given, "lead", 0)
+            assert (len(views), views.total()) == (3, len(scans[0].projections))
+            assert min(views.values()) > 0.3 * views.total()
     assert not any(process.is_running() for process in processes)
-    alone = mpf.reconstruct(scans[:1], **run)
-    assert np.linalg.norm(spread.volume - alone.volume) < 1e-4 * np.linalg.norm(alone.volume)
-    made = [(at, unpack(CpuBackend(), row[1])) for at, method, row in sent if method == "create"]
-    views = {at: task[1].projections_shape[0] for at, task in made if len(task) > 1}
-    assert len(views) == 3
-    assert min(views.values()) > 0.3 * len(scans[0].projections)
 
 
 class Scaler:
@@ -106,20 +113,22 @@ class Scaler:
         self.factor = factor
 
     def scale(self, shared, offset):
-        return [None if v is None else self.factor * v + offset for v in shared], self.factor
+        scaled = {name: self.factor * volume + offset for name, volume in shared.items()}
+        return scaled | {f"own{self.factor}": np.full((2, 3), offset, "f4")}, self.factor
 
 
 def test_reduce_sums_volumes_and_sends_each_only_once(client, sent):
-    volumes = [np.arange(105, dtype="f4").reshape(3, 5, 7), None, np.ones((1, 1, 1), "f4")]
+    volumes = {"odd": np.arange(105, dtype="f4").reshape(3, 5, 7), "one": np.ones((1, 1, 1), "f4")}
     needs = Needs(arrays=0, step=0, least=0, memory=None, scratch=None)
     with closing(cluster.DaskExecutor(CpuBackend(), client, "cpu", needs)) as executor:
         objects = [executor.create(Scaler, factor) for factor in (1, 2, 4)]
         sums, others = executor.reduce(objects, "scale", volumes, [(10,), (20,), (30,)])
-    assert (others, sums[1]) == ([1, 2, 4], None)
-    for k in (0, 2):
-        np.testing.assert_array_equal(sums[k], 7 * volumes[k] + 60)
-    parts = [part for _, method, row in sent if method == "put_parts" for part in row[0].arrays]
-    assert sum(part.size for part in parts if part is not None) == 106
+    assert others == [1, 2, 4]
+    for name, volume in volumes.items():
+        np.testing.assert_array_equal(sums[name], 7 * volume + 60)
+    np.testing.assert_array_equal(sums["own2"], np.full((2, 3), 20))
+    parts = [row[0].arrays for _, method, row in sent if method == "put_parts"]
+    assert sum(part.size for own in parts for part in own.values()) == 106
 
 
 def pause(client, address, paused):

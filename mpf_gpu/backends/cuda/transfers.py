@@ -62,7 +62,9 @@ class CudaTransfers:
         if not is_on_gpu(target):
             _write(np, target, cupy.asnumpy(piece), add)
         elif is_in_gpu_memory(target):
-            _write(cupy, target, piece, add)
+            # A kernel that works in place may have been given `target` itself.
+            if add or target.data.ptr != piece.data.ptr:  # type: ignore[attr-defined]
+                _write(cupy, target, piece, add)
         else:
             with self._after_the_kernels():
                 _write(cupy, target, piece, add)

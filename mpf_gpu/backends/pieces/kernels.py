@@ -11,7 +11,7 @@ from mpf_gpu.backends.bm4d import TILE
 from mpf_gpu.backends.chunks import even_slices
 from mpf_gpu.backends.pieces.projector import PiecewisePair
 from mpf_gpu.backends.pieces.resample import resample_into
-from mpf_gpu.backends.protocol import Gpu, ProjectorPair
+from mpf_gpu.backends.protocol import Gpu, Job, ProjectorPair
 from mpf_gpu.backends.slabs import Denoised, Slab, bm4d_in_slabs
 from mpf_gpu.core import Array, Floats, Grid
 from mpf_gpu.core.geometry import Geometry
@@ -20,6 +20,8 @@ from mpf_gpu.core.geometry import Geometry
 _FFT_COPIES = 4
 # A slab, its result, its matches as given and as found, and the sums of the planes being filtered.
 _BM4D_COPIES = 4
+# Five arrays of this slab and of the next, its result, and the last one's flux on its way back.
+_VARIATION_COPIES = 14
 
 
 class InPieces:
@@ -106,6 +108,68 @@ class InPieces:
 
         self._by_planes(softmax, list(weights), list(weights), 3 * len(weights))
         return weights
+
+    def ray_residuals(
+        self,
+        low: Array,
+        high: Array,
+        target: Array,
+        root_weights: Array,
+        spectrum: Array,
+        taps: Array,
+        floor: float,
+        outlier: float,
+    ) -> tuple[Array, Array]:
+        gpu, spectrum = self.gpu, self.gpu.asarray(spectrum)
+        if gpu.holds(low) and gpu.holds(high) and self._fits(3 * low.nbytes):
+            # The kernel reads the data once, and so streams it from wherever it lies.
+            with gpu.transfers() as transfers:
+                small = transfers.fetch(spectrum), transfers.fetch(taps)
+                return gpu.ray_residuals(low, high, target, root_weights, *small, floor, outlier)
+
+        def kernel(a: Array, b: Array, goal: Array, roots: Array, blur: Array) -> list[Array]:
+            return [a, b, *gpu.ray_residuals(a, b, goal, roots, spectrum, blur, floor, outlier)]
+
+        found = self._like(low), self._like(low)
+        self._by_planes(kernel, [low, high, target, root_weights, taps], [low, high, *found], 1)
+        return found
+
+    def ray_gradients(
+        self, filtered: Array, gain: Array, taps: Array, low: Array, high: Array
+    ) -> None:
+        def kernel(*arrays: Array) -> Sequence[Array]:
+            self.gpu.ray_gradients(*arrays)
+            return arrays[3:]
+
+        arrays = [filtered, gain, taps, low, high]
+        if all(map(self.gpu.holds, arrays)):
+            kernel(*arrays)
+        else:
+            self._by_planes(kernel, arrays, [low, high], 0)
+
+    def shrink_variation(
+        self, noisy: Array, steps: Array, flux: Array, strength: float, knee: float, sweeps: int
+    ) -> Array:
+        result, depth, halo = self._like(noisy), len(noisy), sweeps + 1
+        planes = depth
+        if not self._fits(noisy.nbytes, noisy, steps, flux):
+            planes = int(self.gpu.room(math.inf) / (_VARIATION_COPIES * noisy[0].nbytes)) - 2 * halo
+
+        def shrink(keep: slice, read: slice, values: Array, sizes: Array, dual: Array) -> None:
+            volume = self.gpu.shrink_variation(values, sizes, dual, strength, knee, sweeps)
+            inside = slice(keep.start - read.start, keep.stop - read.start)
+            transfers.store(result[keep], volume[inside])
+            transfers.store(flux[:, keep], dual[:, inside])
+
+        def job(keep: slice) -> Job:
+            read = slice(max(keep.start - halo, 0), keep.stop + halo)
+            return partial(shrink, keep, read), noisy[read], steps[read], flux[:, read]
+
+        # A halo must hold the old flux. It does if it lies within the slab before, since it is
+        # fetched before that is stored.
+        with self.gpu.transfers() as transfers:
+            transfers.overlap(map(job, even_slices(depth, max(planes, 2 * halo + 1))))
+        return result
 
     def bm4d(
         self,

@@ -59,6 +59,7 @@ class PolyMpf:
             working_bytes=max(solver + sum(kept) + call, results),
             client_bytes=max(solver + 3 * sizes.common, results),
             worker_bytes=max(sizes.projections) + max(kept) + call + 3 * sizes.common,
+            step_bytes=call,
             checkpoint_bytes=(1.5 + count / SHARE_STEP**3) * sizes.common,
             core_seconds=3 * passes * voxel_views / VOXEL_VIEWS_A_SECOND,
         )

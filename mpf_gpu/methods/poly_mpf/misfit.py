@@ -7,10 +7,11 @@ import numpy as np
 
 from mpf_gpu.core import Array, Floats, Scan
 from mpf_gpu.core.geometry import select_views
+from mpf_gpu.methods.execution import Volumes
 from mpf_gpu.methods.poly_mpf.channel import Curvature
 from mpf_gpu.methods.poly_mpf.fields import LOW
 from mpf_gpu.methods.poly_mpf.rays import ViewRun
-from mpf_gpu.methods.poly_mpf.term import Review, Round, ScanTerm, Volumes
+from mpf_gpu.methods.poly_mpf.term import Review, Round, ScanTerm, moment_name
 from mpf_gpu.methods.protocol import Problem
 from mpf_gpu.physics.noise import photons_in_air
 from mpf_gpu.physics.scanner import Scanner
@@ -40,19 +41,15 @@ class Misfit:
         self, plans: Sequence[Round], scanner: Scanner, shifts: Sequence[Floats], volumes: Volumes
     ) -> tuple[dict[str, Curvature], list[Array]]:
         """Set up a round. Return each volume's curvature, and each scan's share of `LOW`'s."""
-        self._plans = plans
-
-        def call(term: ScanTerm, k: int) -> tuple[dict[str, Array], dict[str, Array]]:
-            return term.begin(plans[k], scanner, shifts[k], self._seen_by(k, volumes))
-
-        results = self._executor.map(call, self._terms, self._scans)
+        rows = [(plans[k], scanner, shifts[k]) for k in self._scans]
+        sums, _ = self._executor.reduce(self._terms, "begin", volumes, rows)
         totals: dict[str, Curvature] = {}
         shares = []
         for k, plan in enumerate(plans):
-            first, second = next(results)
-            for _ in range(self._scans.count(k) - 1):
-                for sums, more in zip((first, second), next(results), strict=True):
-                    _accumulate(sums, more)
+            first, second = (
+                {name: sums.pop(moment_name(k, power, name)) for name in plan.regions}
+                for power in (1, 2)
+            )
             shares.append(first[LOW][::SHARE_STEP, ::SHARE_STEP, ::SHARE_STEP].copy())
             for name in plan.regions:
                 gain = plan.sampling.gain
@@ -64,30 +61,12 @@ class Misfit:
         self, scanner: Scanner, shifts: Sequence[Floats], volumes: Volumes, fit: bool
     ) -> tuple[dict[str, Array], list[Review]]:
         """Return the gradient by each volume, and with `fit` what each scan says of the scanner."""
-
-        def call(term: ScanTerm, k: int) -> tuple[dict[str, Array], Review]:
-            return term.gradients(scanner, shifts[k], self._seen_by(k, volumes), fit)
-
-        totals: dict[str, Array] = {}
+        rows = [(scanner, shifts[k], fit) for k in self._scans]
+        totals, found = self._executor.reduce(self._terms, "gradients", volumes, rows)
         reviews = [Review(np.zeros_like(own)) for own in shifts]
-        results = self._executor.map(call, self._terms, self._scans)
-        for k, (gradients, review) in zip(self._scans, results, strict=True):
-            _accumulate(totals, gradients)
+        for k, review in zip(self._scans, found, strict=True):
             reviews[k].add(review)
         return totals, reviews
-
-    def _seen_by(self, scan: int, volumes: Volumes) -> Volumes:
-        return {name: volumes[name] for name in self._plans[scan].regions}
-
-
-def _accumulate(totals: dict[str, Array], more: dict[str, Array]) -> None:
-    """Move the volumes of `more` into `totals`, so that each is freed as soon as it is added."""
-    while more:
-        name, volume = more.popitem()
-        if name in totals:
-            totals[name] += volume
-        else:
-            totals[name] = volume
 
 
 def _runs(scan: Scan, pieces: int, photons: float) -> Iterator[ViewRun]:

@@ -11,6 +11,7 @@ from mpf_gpu.backends.chunks import even_slices
 from mpf_gpu.backends.protocol import ProjectorPair
 from mpf_gpu.core import Array, Floats, Pose
 from mpf_gpu.core.geometry import bin_geometry, pixel_at_axis_mm, select_views
+from mpf_gpu.methods.execution import Volumes
 from mpf_gpu.methods.poly_mpf.fields import HIGH, LOW, Field, Region, in_scan
 from mpf_gpu.methods.poly_mpf.levels import Sampling
 from mpf_gpu.methods.poly_mpf.rays import Halos, Rays, ViewRun, view_pieces
@@ -19,8 +20,6 @@ from mpf_gpu.physics.fit import linearise
 from mpf_gpu.physics.noise import FLOOR
 from mpf_gpu.physics.scanner import Scanner, Views, misfit_gradient, misses
 
-Volumes = Mapping[str, Array]
-"""The values of an `Estimate`, or their gradients."""
 Lines = tuple[Array, Array]
 """For each ray, the line integrals of `LOW` with the exterior, and of `HIGH`."""
 
@@ -75,6 +74,11 @@ class Review:
             self.worst = other.worst
 
 
+def moment_name(scan: int, power: int, volume: str) -> str:
+    """Return the name under which `ScanTerm.begin` gives a volume's Aᵀw to that power."""
+    return f"{volume} {scan} {power}"
+
+
 class ScanTerm:
     """Holds the rays of a run of views of scan number `scan`."""
 
@@ -85,8 +89,8 @@ class ScanTerm:
         self._halos = Halos(backend, run)
 
     def begin(
-        self, plan: Round, scanner: Scanner, shifts: Floats, volumes: Volumes
-    ) -> tuple[dict[str, Array], dict[str, Array]]:
+        self, volumes: Volumes, plan: Round, scanner: Scanner, shifts: Floats
+    ) -> tuple[Volumes, None]:
         """Set up a round, and return Aᵀw and Aᵀw² for each volume, w being a ray's curvature."""
         backend, xp = self._backend, self._backend.xp
         if plan.sampling != getattr(self, "_sampling", None):
@@ -94,35 +98,42 @@ class ScanTerm:
         self._rays.set_stray(scanner.acquisitions[self._scan].stray)
         self._rays.weigh(plan.slack)
         self._set_regions(plan.regions)
-        first, second = self._zeros(), self._zeros()
-        for _, pairs, views, lines in self._projected(scanner, shifts, volumes):
-            gain = misses(backend, views, *lines, outlier=1e9)[1]
-            clear = views.root_weights * xp.maximum(1 - FLOOR / views.target, 0)
-            for name, pair in pairs.items():
-                k = int(name == HIGH)
-                power = xp.maximum(gain * lines[k], _LEAST_SLOPES[k] * clear)
-                for total in (first, second):
-                    power *= power
-                    pair.back(pair.pack(power, copy=False), total[name])
-        return self._to_common(first, 1), self._to_common(second, 1)
+        with backend.step():
+            first, second = self._zeros(), self._zeros()
+            for _, pairs, views, lines in self._projected(scanner, shifts, volumes):
+                gain = misses(backend, views, *lines, outlier=1e9)[1]
+                clear = views.root_weights * xp.maximum(1 - FLOOR / views.target, 0)
+                for name, pair in pairs.items():
+                    k = int(name == HIGH)
+                    power = xp.maximum(gain * lines[k], _LEAST_SLOPES[k] * clear)
+                    for total in (first, second):
+                        power *= power
+                        pair.back(pair.pack(power, copy=False), total[name])
+        return {
+            moment_name(self._scan, power, name): volume
+            for power, total in ((1, first), (2, second))
+            for name, volume in self._to_common(total, 1).items()
+        }, None
 
     def gradients(
-        self, scanner: Scanner, shifts: Floats, volumes: Volumes, fit: bool
+        self, volumes: Volumes, scanner: Scanner, shifts: Floats, fit: bool
     ) -> tuple[dict[str, Array], Review]:
         """Return the misfit's gradient by each volume, and a review that is empty without `fit`."""
-        backend, totals, review = self._backend, self._zeros(), Review(np.zeros_like(shifts))
+        backend, review = self._backend, Review(np.zeros_like(shifts))
         self._rays.set_stray(scanner.acquisitions[self._scan].stray)
-        for some, pairs, views, lines in self._projected(scanner, shifts, volumes):
-            sampled = self._sampled(some, lines, len(shifts)) if fit else {}
-            missed = misses(backend, views, *lines)
-            if fit:
-                review.rows += self._rows(scanner, shifts, some.start, sampled, *missed)
-                self._review(review, some, views, *missed)
-            misfit_gradient(backend, views, self._ramp, missed, *lines)
-            del missed
-            for name, pair in pairs.items():
-                pair.back(pair.pack(lines[name == HIGH], copy=False), totals[name])
-        return self._to_common(totals, 3), review
+        with backend.step():
+            totals = self._zeros()
+            for some, pairs, views, lines in self._projected(scanner, shifts, volumes):
+                sampled = self._sampled(some, lines, len(shifts)) if fit else {}
+                missed = misses(backend, views, *lines)
+                if fit:
+                    review.rows += self._rows(scanner, shifts, some.start, sampled, *missed)
+                    self._review(review, some, views, *missed)
+                misfit_gradient(backend, views, self._ramp, missed, *lines)
+                del missed
+                for name, pair in pairs.items():
+                    pair.back(pair.pack(lines[name == HIGH], copy=False), totals[name])
+            return self._to_common(totals, 3), review
 
     def _set_level(self, plan: Round) -> None:
         backend, run, sampling = self._backend, self._run, plan.sampling
@@ -142,7 +153,9 @@ class ScanTerm:
             name: in_scan(backend, region, self._pose if name in (LOW, HIGH) else Pose())
             for name, region in regions.items()
         }
-        most = max(_LEAST_BLOCK_RAYS, self._boxes[LOW].grid.size // 2) // math.prod(rays.shape[1:])
+        # Each block costs a pass over the volume, which on a GPU matters less than its memory.
+        share = self._boxes[LOW].grid.size // (2 if backend.xp is np else 8)
+        most = max(_LEAST_BLOCK_RAYS, share) // math.prod(rays.shape[1:])
         self._blocks: list[tuple[slice, dict[str, ProjectorPair]]] = []
         for some in even_slices(rays.shape[0], most) if rays.shape[0] else ():
             geometry, boxes = rays.geometry(some), self._boxes.items()
