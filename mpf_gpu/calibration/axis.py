@@ -78,7 +78,7 @@ def calibrate(
     has_axis = found.correlation >= _MIN_CORRELATION
     if has_axis:
         seen = replace(_shifted(seen, found.shift_px, turned), roll_deg=turned + found.roll_deg)
-    if fault := find_inconsistency(backend, projections, seen):
+    if fault := find_inconsistency(backend, projections, seen, has_axis or not find_col):
         warn(f"{name}: {fault}")
         found = replace(found, wrong_sense=False)
     if not has_axis:

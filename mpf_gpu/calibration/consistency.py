@@ -88,8 +88,13 @@ class _Sinogram:
         return float(2 * (a * b).sum() / ((a * a).sum() + (b * b).sum() + 1e-30))
 
 
-def find_inconsistency(backend: Backend, projections: Array, geometry: ConeBeam) -> str | None:
-    """Return why the views disagree with `geometry`, or `None` if they agree or cannot tell."""
+def find_inconsistency(
+    backend: Backend, projections: Array, geometry: ConeBeam, has_axis: bool
+) -> str | None:
+    """Return why the views disagree with `geometry`, or `None` if they agree or cannot tell.
+
+    Unless the geometry `has_axis`, a disagreement is told only if its cause is found.
+    """
     orbit, (rows, cols) = orbit_of(geometry.angles_deg), geometry.detector_shape
     step_deg = max(orbit.step_deg, orbit.arc_deg / _MOST_VIEWS)
     # Between neighbouring views nothing may move much further than a thumbnail's pixel.
@@ -100,21 +105,21 @@ def find_inconsistency(backend: Backend, projections: Array, geometry: ConeBeam)
     geometry = replace(geometry, angles_deg=np.unwrap(geometry.angles_deg, period=360))
     views, coarse = thumbnails(backend, projections, geometry, factor, _MOST_VIEWS)
     sinogram = _Sinogram.of(views, coarse)
-    if len(views) < 16 or len(sinogram.fans_deg) < _FEWEST_COLS // 2:
+    if len(views) < 16 or len(sinogram.fans_deg) < _FEWEST_COLS:
         return None
     alike, moving = sinogram.view_correlations()
     likeness = float(np.median(alike.max(axis=1)))
     if moving < 2 * _WOBBLE or likeness < _CLEAR_SIGNAL:
         return None
     agreement = sinogram.agreement(coarse.angles_deg)
-    in_order = np.median(np.diag(alike, 1)) > likeness - 0.4
-    if not in_order and not agreement > _AGREE:
+    neighbours = float(np.median(np.diag(alike, 1)))
+    if neighbours < likeness - 0.4 and not agreement > _AGREE:
         return (
             "views at neighbouring angles are not alike, so the views are not in the order of "
             "angles_deg. Files are taken in the order of the numbers in their names."
         )
     # Noise and coarse steps part opposite rays as they do neighbouring views.
-    disagree = 1 - agreement > _MOST_MISMATCH + 2 * (1 - likeness) + _WOBBLE / moving
+    disagree = 1 - agreement > _MOST_MISMATCH + 2 * (1 - neighbours) + _WOBBLE / moving
     if disagree and _agrees_when_transposed(views, coarse):
         return (
             "the part turns about an axis that runs across the images. Set transpose = true, or "
@@ -126,7 +131,7 @@ def find_inconsistency(backend: Backend, projections: Array, geometry: ConeBeam)
             f"the views fit a step of about {scale * step:.3g} degrees better than the {step:.3g} "
             "of angles_deg. Check the step, and that no views are missing."
         )
-    if disagree:
+    if disagree and has_axis:
         return (
             "rays that were measured from both ends do not agree. Check the order of the views, "
             "the step in angles_deg, transpose and centre_px, and that the part did not move."

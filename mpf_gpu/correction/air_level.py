@@ -19,8 +19,9 @@ _LEAST_SHARE = 0.005
 # How much air may brighten from the detector's middle to its side: always, and by the glare of a
 # shadow that takes all the light.
 _MOST_SLOPE, _GLARE_SLOPE = 0.02, 0.1
-# A plateau darker than the first is air only beside a clear silhouette, and never past the second.
+# A plateau darker than the first is air only if it is distinct, and past the second it never is.
 _DIM, _DARKEST = 0.1, math.log(4)
+_DISTINCT_SHARE = 0.04
 # A step in the level from view to view that is this large must show in the whole view.
 _JUMP = 0.03
 # Glare reaches about this share of the detector's width from a shadow.
@@ -59,9 +60,15 @@ def find_air_levels(cells: Cells) -> AirLevels:
     measured = count >= max(_LEAST_SHARE * air[0].size, 2)
     levels = np.where(measured, masked_median(values, _far_from_shadow(air, cells.usable)), 0)
     measured &= _is_plateau(values, air, levels, noise) & (levels < _DARKEST)
+    # In a part that fills the view, the brightest place is small, and merges into what is around.
+    beside = (cells.usable & ~air & (smooth < (levels + 1.6 * width)[:, None, None])).sum(
+        axis=(1, 2)
+    )
+    is_distinct = (count > _DISTINCT_SHARE * air[0].size) & (count > 6 * beside)
+    is_distinct &= top - levels - 2 * noise > levels / 15
+    measured &= (levels < _DIM) | is_distinct
     measured[measured] = _follows_the_tube(values[measured], levels[measured])
-    # A dim tube leaves a silhouette, and a part so wide that it shades the view evenly has none.
-    measured &= ((levels < _DIM) | (top - levels - 2 * noise > levels / 10))[measured].any()
+    measured &= (levels[measured] < _DIM).any() or measured.mean() > 0.75
     if measured.any():
         levels = np.interp(views, views[measured], levels[measured])
         error = 2 * noise / math.sqrt(float(np.median(count[measured])))

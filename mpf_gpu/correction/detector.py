@@ -25,6 +25,8 @@ _FAR_TOO_DIM = math.log(1 / 0.7)
 _BRIGHTEST_OF_VIEWS = 16
 # Where all air is saturated, the part's edge would pass for noise. A full detector has little.
 _NOISE_AT_SATURATION = 0.003
+# With no ray brighter than this, the part fills the view, and its walls may look like a surround.
+_DARKEST_BEAM = 1.0
 _LEAST_LIT = 0.02
 # Without a flat, the beam falls off too steeply to follow in this share of the width at its rim.
 _STEEP_RIM = 0.03
@@ -79,7 +81,9 @@ def _lit_pixels(backend: Backend, projections: Array, readout: Readout) -> Mask 
     else:
         some = projections[:: max(len(projections) // _BRIGHTEST_OF_VIEWS, 1)]
         least = backend.to_host(some.min(axis=0))
-        lit = find_lit_field(np.exp(np.clip(np.median(least) - least, -50, 50)), is_flat=False)
+        if np.quantile(least, 0.02) > _DARKEST_BEAM:
+            return None
+        lit = find_lit_field(np.exp(-np.clip(least, -50, 50)), is_flat=False)
     return lit if lit is not None and lit.mean() > _LEAST_LIT else None
 
 

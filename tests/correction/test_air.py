@@ -11,6 +11,7 @@ from mpf_gpu.backends import select_backend
 from mpf_gpu.core.messages import collect_messages
 from mpf_gpu.correction.detector import correct_detector
 from tests.io.scans import AIR, close, integrals
+from tests.parts import random_part, random_pose
 
 GEOMETRY = mpf.ConeBeam(150, 450, 1.5, (72, 96), np.arange(60) * 6)
 BALL = integrals(GEOMETRY, [((2, -1.5, 1), 11)])
@@ -116,3 +117,14 @@ def test_a_dimmer_pose_fuses_with_the_first():
     inside = steady.volume > 0.8 * np.quantile(steady.volume, 0.95)
     assert dimmer.volume[inside].mean() == pytest.approx(steady.volume[inside].mean(), rel=0.01)
     assert not dimmer.warnings
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_pore_in_a_scan_of_a_parts_middle_is_not_air(seed):
+    rng = np.random.default_rng(seed)
+    part = random_part(rng)
+    geometry = sim.fitting_geometry(part, 48, 36)
+    geometry = replace(geometry, pixel_mm=geometry.pixel_mm / 4)
+    air_counts = (400, 40_000)[seed % 2]
+    scan = sim.simulate_scan(part, geometry, random_pose(rng), air_counts=air_counts, fine=1)
+    assert correct_detector(select_backend("cpu"), scan, "scan 1") is scan
