@@ -12,7 +12,7 @@ from mpf_gpu.methods.cost import VOXEL_VIEWS_A_SECOND, Cost, Sizes
 from mpf_gpu.methods.previews import preview
 from mpf_gpu.methods.protocol import Problem, Solution
 from mpf_gpu.operators.initial_volume import initial_volume
-from mpf_gpu.operators.upright import require_circle
+from mpf_gpu.operators.orientation import require_circle
 
 _WORKING_VOLUMES = 4
 

@@ -1,5 +1,6 @@
 """Resample a rolled panel so that its rows lie across the axis of rotation."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -35,14 +36,22 @@ def derotate(
     xp, passes = backend.xp, _passes(backend, geometry, derotated, order)
     result = xp.empty((len(projections), *derotated.detector_shape), np.float32)
     for views in small_slices(backend, projections.shape):
-        block = projections[views].reshape(views.stop - views.start, -1)
-        for taps in passes:
-            source, block = block, _interpolate(block, taps)
-            if order == 3 and not ringing:
-                a, b = (source.take(pixels, axis=1) for pixels, _ in taps[1:3])
-                block = xp.minimum(xp.maximum(block, xp.minimum(a, b)), xp.maximum(a, b))
+        block = interpolate_views(backend, projections[views], passes, ringing=ringing)
         result[views] = block.reshape(-1, *derotated.detector_shape)
     return result, derotated
+
+
+def interpolate_views(
+    backend: Backend, views: Array, passes: Iterable[Taps], *, ringing: bool = True
+) -> Array:
+    """Apply 1D interpolations in turn, and return `[view, pixel]`. See `derotate` for `ringing`."""
+    xp, block = backend.xp, views.reshape(len(views), -1)
+    for taps in passes:
+        source, block = block, _interpolate(block, taps)
+        if len(taps) == 4 and not ringing:
+            a, b = (source.take(pixels, axis=1) for pixels, _ in taps[1:3])
+            block = xp.minimum(xp.maximum(block, xp.minimum(a, b)), xp.maximum(a, b))
+    return block
 
 
 def derotate_weights(backend: Backend, weights: Array, geometry: ConeBeam) -> Array:
@@ -94,12 +103,15 @@ def _passes(
     along = col0 + (u + (line - row0) * sin) / cos
     across = row0 + v * cos - u * sin
     return (
-        _taps(backend, along, cols, strides[1], line * strides[0], order),
-        _taps(backend, across, rows, len(u), np.arange(len(u)), order),
+        interpolation_taps(backend, along, cols, strides[1], line * strides[0], order),
+        interpolation_taps(backend, across, rows, len(u), np.arange(len(u)), order),
     )
 
 
-def _taps(backend: Backend, at: Floats, size: int, stride: int, base: Array, order: int) -> Taps:
+def interpolation_taps(
+    backend: Backend, at: Floats, size: int, stride: int, base: Array, order: int
+) -> Taps:
+    """Return the taps at positions `at` along lines of `size` pixels, which start at `base`."""
     xp = backend.xp
     at = np.clip(at, 0, size - 1)
     whole = xp.asarray(at.astype(np.intp))

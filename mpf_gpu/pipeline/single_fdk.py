@@ -11,7 +11,7 @@ from mpf_gpu.correction.bad_pixels import correct_bad_pixels
 from mpf_gpu.correction.checks import check_scan
 from mpf_gpu.correction.scan import readout_of
 from mpf_gpu.operators.initial_volume import initial_volume
-from mpf_gpu.operators.upright import require_circle, simplify_scan
+from mpf_gpu.operators.orientation import require_circle, simplify_scan
 
 
 def fdk(scan: Scan, grid: Grid, *, device: str = "auto") -> Array:

@@ -12,7 +12,8 @@ from mpf_gpu.correction.masked_rays import crop_to_lit_window, lit_window
 from mpf_gpu.correction.rings import remove_rings
 from mpf_gpu.correction.scan import correct_scan
 from mpf_gpu.operators.derotation import derotate, derotate_weights
-from mpf_gpu.operators.upright import simplify_scan
+from mpf_gpu.operators.orientation import simplify_scan
+from mpf_gpu.operators.rectification import rectify_scan
 from mpf_gpu.operators.vector_orbit import mirror_circle
 
 # A roll that moves no pixel further than this is not worth the blur of resampling.
@@ -87,7 +88,7 @@ def derotate_scan(backend: Backend, scan: Scan) -> Scan:
     """Return the scan on a detector with no roll, where the projectors are quickest."""
     geometry = scan.geometry
     if isinstance(geometry, VectorBeam):
-        return scan
+        return rectify_scan(backend, scan)
     if _roll_px(geometry) < _NO_ROLL_PX:
         return replace(scan, geometry=replace(geometry, roll_deg=0.0))
     projections, derotated = derotate(backend, scan.projections, geometry, ringing=False)

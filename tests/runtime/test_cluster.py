@@ -18,6 +18,8 @@ from mpf_gpu.backends.cpu import CpuBackend, memory
 from mpf_gpu.runtime import actors, clients, cluster
 from mpf_gpu.runtime.packing import unpack
 from mpf_gpu.runtime.worker import Needs, Site
+from tests.io.scans import chords
+from tests.orbits import orbit, pixels_mm
 
 distributed = pytest.importorskip("distributed")
 
@@ -265,6 +267,13 @@ def test_what_the_workers_cannot_do_is_told_before_the_work(client, scans, monke
     monkeypatch.setattr(mpf, "__version__", "99.0")
     with pytest.raises(mpf.DeviceError, match="same release"):
         mpf.reconstruct(scans, client=client, progress=fail)
+
+
+def test_workers_take_other_orbits(client):
+    orbits = [orbit(90, (10, 24), 3, turns=3, rise=36), orbit(24, (24, 24), 3, lean=30)]
+    scans = [mpf.Scan(chords(*pixels_mm(g), [((1, 0, 2), 11)]), g, mpf.Pose()) for g in orbits]
+    shared, alone = (mpf.reconstruct(scans, iterations=2, client=c) for c in (client, None))
+    assert np.abs(shared.volume - alone.volume).max() < 0.01 * alone.volume.max()
 
 
 def test_a_scheduler_with_no_worker_is_given_up(scans, monkeypatch):

@@ -1,11 +1,13 @@
 """Bring a scan that is given by vectors to the simplest geometry that has its rays."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, ConeBeam, InputError, Scan, VectorBeam
+from mpf_gpu.core.readout import Readout
 from mpf_gpu.core.vector_beam import unit
 from mpf_gpu.operators.vector_orbit import as_circle, orbit_axis
 
@@ -17,17 +19,22 @@ def simplify_scan(backend: Backend, scan: Scan) -> Scan:
     geometry, transpose, flips = orient(scan.geometry)
 
     def turn(images: Array) -> Array:
-        images = images.swapaxes(1, 2) if transpose else images
-        return backend.xp.ascontiguousarray(images[:, :: flips[0], :: flips[1]])
+        return (images.swapaxes(-2, -1) if transpose else images)[..., :: flips[0], :: flips[1]]
 
     circle = as_circle(geometry)
     scan = replace(scan, hints=frozenset(scan.hints) & {"pose"})
     simplest = geometry if isinstance(circle, str) else circle
     if not transpose and flips == (1, 1):
         return replace(scan, geometry=simplest)
-    weights = None if scan.weights is None else turn(scan.weights)
-    turned = turn(scan.projections)
-    return replace(scan, projections=turned, weights=weights, geometry=simplest, readout=None)
+    images = vars(scan.readout or Readout()).items()
+    turned: dict[str, Any] = {k: turn(v) for k, v in images if isinstance(v, np.ndarray)}
+    return replace(
+        scan,
+        projections=backend.xp.ascontiguousarray(turn(scan.projections)),
+        weights=None if scan.weights is None else turn(scan.weights),
+        geometry=simplest,
+        readout=scan.readout and replace(scan.readout, **turned),
+    )
 
 
 def orient(geometry: VectorBeam) -> tuple[VectorBeam, bool, tuple[int, int]]:
