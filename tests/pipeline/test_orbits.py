@@ -30,14 +30,22 @@ def scan_of(geometry, balls=BALL, pose=None, **keys):
     return mpf.Scan(chords(*pixels_mm(as_vectors(geometry)), balls), geometry, **keys)
 
 
-def check_holds(result, balls=BALL, value=0.03, place=0.1):
+def measure_ball(result, centre, radius):
+    """Its value as a share of the true one, and how many voxels it lies from its place."""
     z, y, x = np.meshgrid(*axes_mm(result.grid), indexing="ij")
     points = np.stack([x, y, z], axis=-1)
-    for centre, radius in balls:
-        distance = np.linalg.norm(points - centre, axis=-1)
-        assert result.volume[distance < radius - 2].mean() == pytest.approx(MU, rel=value)
-        near = distance < radius + 1.5
-        close(np.average(points[near], axis=0, weights=result.volume[near]), centre, place)
+    distance = np.linalg.norm(points - centre, axis=-1)
+    near = distance < radius + 1.5
+    off_mm = np.average(points[near], axis=0, weights=result.volume[near]) - centre
+    value = result.volume[distance < radius - 2].mean() / MU
+    return value, np.linalg.norm(off_mm) / result.grid.voxel_mm
+
+
+def check_holds(result, balls=BALL, value=0.03, place=0.1):
+    for ball in balls:
+        found, off = measure_ball(result, *ball)
+        assert found == pytest.approx(1, abs=value)
+        assert off < place
 
 
 @pytest.mark.parametrize(
