@@ -74,8 +74,6 @@ def scan_agent(
 ) -> ScanAgent:
     """Return the agent of one scan, warm-started at `start` on the common grid."""
     start = term.scan_grid.to_scan(backend, start)
-    if term.fixture_start is not None:
-        start = backend.xp.where(term.scan_grid.fixture_mask, term.fixture_start, start)
     prox = Prox(backend, term, start, sigma, projector)
     return ScanAgent(backend, prox, term.scan_grid, support, steps, move_change)
 

@@ -18,7 +18,6 @@ class DataTerm:
 
     Attributes:
         hessian: About the diagonal of AᵀΛA in the part, and so the natural unit of 1/σ².
-        fixture_start: On the scan grid, the start of its fixture's voxels; `None` if it has none.
     """
 
     projections: Array
@@ -26,17 +25,14 @@ class DataTerm:
     geometry: Geometry
     scan_grid: ScanGrid
     hessian: float
-    fixture_start: Array | None = None
 
 
-def measured_term(
-    backend: Backend, scan: Scan, scan_grid: ScanGrid, fixture_start: Array | None = None
-) -> DataTerm:
+def measured_term(backend: Backend, scan: Scan, scan_grid: ScanGrid) -> DataTerm:
     """Return the data term of a scan as measured, weighted by the user or by its noise."""
     rays = scan.projections
     weights = noise_weights(backend, rays, scan.weights)
     hessian = hessian_diagonal(backend, rays, weights, scan.geometry, scan_grid.grid.voxel_mm)
-    return DataTerm(rays, weights, scan.geometry, scan_grid, hessian, fixture_start)
+    return DataTerm(rays, weights, scan.geometry, scan_grid, hessian)
 
 
 def noise_weights(backend: Backend, projections: Array, given: Array | None) -> Array:

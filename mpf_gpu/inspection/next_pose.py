@@ -44,7 +44,7 @@ def best_axis(metal_mm: Floats, cell_mm: float, probes_mm: Floats, faces: Floats
     level = _alike(candidates, faces, _LEVEL_DEG).mean(axis=1)
     # A part is mounted by hand, so the axes near the chosen one must be good too.
     near = _alike(candidates, candidates, 8.0)
-    best = candidates[np.argmin(near @ (costs * (1 + 2 * level) ** 2) / near.sum(axis=1))]
+    best = candidates[np.argmin(near @ (costs * (1 + 3 * level) ** 2) / near.sum(axis=1))]
     lost = first > 0
     return NextAxis(best, 1 - float(lost.mean()), 1 - float((lost & (met_by(best) > 0)).mean()))
 

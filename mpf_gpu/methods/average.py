@@ -10,7 +10,7 @@ from mpf_gpu.fusion.scan_grid import ScanGrid
 from mpf_gpu.methods.consensus import Fusion, solve_consensus
 from mpf_gpu.methods.consensus_cost import consensus_cost
 from mpf_gpu.methods.cost import Cost, Sizes
-from mpf_gpu.methods.initial import average, crop_to_part, initial_fdks, make_solution
+from mpf_gpu.methods.initial import average, initial_fdks, make_solution
 from mpf_gpu.methods.mpf import Mpf, data_term, loop_settings
 from mpf_gpu.methods.protocol import Problem, Solution
 
@@ -36,18 +36,18 @@ class Average(Mpf):
 
     def solve(self, problem: Problem) -> Solution:
         """Solve each scan on its own grid, starting from its FDK, and average the volumes."""
-        problem, initial, volumes = initial_fdks(crop_to_part(problem))
+        problem, initial, volumes = initial_fdks(problem)
         backend, histories = problem.backend, []
         settings, weights = self.choose_weights(problem, initial)
-        hessians = [data_term(problem, initial, k).hessian for k in range(len(volumes))]
+        hessians = [data_term(problem, k).hessian for k in range(len(volumes))]
         loop = loop_settings(settings, initial, hessians)
         settings = settings.completed(loop)
         for k, scan_grid in enumerate(problem.layout.scan_grids):
-            fdk, support = initial.fixtures[k], scan_grid.support
+            support = scan_grid.support
             assert support is not None
-            start = (scan_grid.to_scan(backend, volumes[k]) if fdk is None else fdk) * support
+            start = scan_grid.to_scan(backend, volumes[k]) * support
             alone = ScanGrid(Pose(), scan_grid.grid, scan_grid.grid, support)
-            terms = [replace(data_term(problem, initial, k), scan_grid=alone, fixture_start=None)]
+            terms = [replace(data_term(problem, k), scan_grid=alone)]
             fusion = Fusion(f"Solving scan {k + 1}", start, support, None, loop, settings)
             volume, history = solve_consensus(problem, fusion, terms)
             volumes[k] = scan_grid.to_common(backend, volume)

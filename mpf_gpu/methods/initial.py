@@ -8,7 +8,7 @@ from mpf_gpu.core import Array, InputError
 from mpf_gpu.core.options import Settings
 from mpf_gpu.core.result import History
 from mpf_gpu.fusion.pixel_weights import pose_weights, weighted_sum
-from mpf_gpu.methods.fixtures import find_fixtures
+from mpf_gpu.methods.fixtures import exterior_on, find_fixtures, subtract_exterior
 from mpf_gpu.methods.previews import preview
 from mpf_gpu.methods.protocol import Problem, Solution
 from mpf_gpu.operators.initial_volume import initial_volume
@@ -20,39 +20,28 @@ class Initial:
     """What the initial FDKs show.
 
     Attributes:
-        fixtures: For each scan that has a fixture, its FDK on its own grid.
         mean: On the common grid, the mean of the FDKs over the scans that saw each voxel.
         matrix_mu: The attenuation of the matrix material, in 1/mm.
         noise: The standard deviation of the noise in `mean`.
     """
 
-    fixtures: Sequence[Array | None]
     mean: Array
     matrix_mu: float
     noise: float
     previews: Sequence[Array]
 
 
-def crop_to_part(problem: Problem) -> Problem:
-    """Return the problem with only the rows and columns of each scan that the part can shade."""
-    pairs = zip(problem.scans, problem.layout.scan_grids, strict=True)
-    scans = [crop_to_projected_extent(problem.backend, s, g.grid, g.support) for s, g in pairs]
-    return replace(problem, scans=scans)
-
-
 def initial_fdks(problem: Problem) -> tuple[Problem, Initial, list[Array]]:
     """Reconstruct each scan alone, around the part.
 
-    Returns the problem with its fixtures outlined, what the FDKs show, and the FDKs on the common
-    grid. Those come apart so that a method can free them once it has its start.
+    Returns the problem of the part alone, what the FDKs show, and the FDKs on the common grid.
+    Those come apart so that a method can free them once it has its start.
     """
     backend, layout, count = problem.backend, problem.layout, len(problem.scans)
-    volumes, fixtures = [], []
-    for k, (scan, scan_grid) in enumerate(zip(problem.scans, layout.scan_grids, strict=True)):
+    volumes = []
+    for k in range(count):
         problem.progress("Initial FDK", k, count)
-        fdk = initial_volume(backend, scan.projections, scan.geometry, scan_grid.grid)
-        volumes.append(scan_grid.to_common(backend, fdk))
-        fixtures.append(None if scan_grid.fixture_mask is None else fdk)
+        volumes.append(_fdk_of_part(problem, k))
     mean = average(problem, volumes, weights_in_view(problem))
     matrix_mu = matrix_attenuation(backend, mean, layout.common.voxel_mm)
     if matrix_mu <= 0:
@@ -61,14 +50,36 @@ def initial_fdks(problem: Problem) -> tuple[Problem, Initial, list[Array]]:
             "the projections are line integrals."
         )
     matrix_mu = solid_attenuation(backend, mean, matrix_mu)
-    if count > 1 and any(fixture is not None for fixture in fixtures):
-        scan_grids = find_fixtures(backend, layout, volumes, weights_in_view(problem), matrix_mu)
-        problem = replace(problem, layout=replace(layout, scan_grids=scan_grids))
+    problem = _without_exteriors(problem, matrix_mu)
+    if any(scan_grid.exclusion_mask is not None for scan_grid in problem.layout.scan_grids):
         mean = average(problem, volumes, weights_in_view(problem))
     problem.progress("Initial FDK", count, count)
     noise = noise_level(backend, mean, (mean > matrix_mu / 2) & (mean < 2 * matrix_mu))
     previews = [preview(backend, volume, layout.common, layout.grid) for volume in volumes]
-    return problem, Initial(fixtures, mean, matrix_mu, noise, previews), volumes
+    return problem, Initial(mean, matrix_mu, noise, previews), volumes
+
+
+def _fdk_of_part(problem: Problem, k: int) -> Array:
+    backend, scan = problem.backend, problem.scans[k]
+    scan_grid, exterior = problem.layout.scan_grids[k], problem.layout.exteriors[k]
+    if exterior is None:
+        scan = crop_to_projected_extent(backend, scan, scan_grid.grid, scan_grid.support)
+    fdk = initial_volume(backend, scan.projections, scan.geometry, scan_grid.grid)
+    if exterior is not None:
+        fdk -= exterior_on(backend, exterior, scan_grid.grid)
+    return scan_grid.to_common(backend, fdk)
+
+
+def _without_exteriors(problem: Problem, matrix_mu: float) -> Problem:
+    """Return the problem with only the rays that the part can shade, less their exteriors."""
+    backend, layout = problem.backend, problem.layout
+    scan_grids = find_fixtures(backend, layout, problem.scans, matrix_mu)
+    scans = [
+        subtract_exterior(backend, crop_to_projected_extent(backend, s, g.grid, g.support), rest)
+        for s, g, rest in zip(problem.scans, scan_grids, layout.exteriors, strict=True)
+    ]
+    layout = replace(layout, scan_grids=scan_grids, exteriors=[None] * len(scans))
+    return replace(problem, scans=scans, layout=layout)
 
 
 def weights_in_view(problem: Problem, weights: Array | None = None) -> Array:

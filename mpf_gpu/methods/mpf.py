@@ -20,7 +20,6 @@ from mpf_gpu.methods.cost import Cost, Sizes
 from mpf_gpu.methods.initial import (
     Initial,
     average,
-    crop_to_part,
     initial_fdks,
     make_solution,
     weights_in_view,
@@ -50,7 +49,7 @@ class Mpf:
 
     def solve(self, problem: Problem) -> Solution:
         """Fuse the scans, starting from the weighted mean of their FDKs."""
-        problem, initial, fdks = initial_fdks(crop_to_part(problem))
+        problem, initial, fdks = initial_fdks(problem)
         settings, weights = self.choose_weights(problem, initial)
         start = average(problem, fdks, weights)
         del fdks
@@ -71,7 +70,7 @@ def fuse_measured(
     problem: Problem, initial: Initial, settings: Settings, start: Array, weights: Array
 ) -> Solution:
     """Run one consensus on the scans' rays as they were measured."""
-    terms = [data_term(problem, initial, k) for k in range(len(problem.scans))]
+    terms = [data_term(problem, k) for k in range(len(problem.scans))]
     loop = loop_settings(settings, initial, [term.hessian for term in terms])
     fusion = Fusion(
         "Fusing", start, problem.layout.support, weights, loop, settings.completed(loop)
@@ -80,10 +79,10 @@ def fuse_measured(
     return make_solution(problem, initial, fusion.settings, volume, history, weights)
 
 
-def data_term(problem: Problem, initial: Initial, k: int) -> DataTerm:
+def data_term(problem: Problem, k: int) -> DataTerm:
     """Return the data term of scan `k`, as it was measured."""
     scan_grid = problem.layout.scan_grids[k]
-    return measured_term(problem.backend, problem.scans[k], scan_grid, initial.fixtures[k])
+    return measured_term(problem.backend, problem.scans[k], scan_grid)
 
 
 def loop_settings(settings: Settings, initial: Initial, hessians: Sequence[float]) -> LoopSettings:

@@ -17,7 +17,8 @@ from mpf_gpu.core.geometry import pixel_at_axis_mm
 from mpf_gpu.methods.cost import Sizes
 from mpf_gpu.operators.binning import bin_projections
 from mpf_gpu.operators.vector_orbit import field_grid
-from mpf_gpu.segmentation.hull import air_threshold, coarsening
+from mpf_gpu.segmentation.hull import coarsening
+from mpf_gpu.segmentation.shadows import air_threshold
 
 _SAMPLE_PIXELS = 128
 # The work's boxes are this much wider than the part, in voxels of the hull.

@@ -70,9 +70,7 @@ class PolySolver:
         self._backend, self._misfit = problem.backend, Misfit(problem)
         self._part = Region(problem.layout.common, problem.layout.support)
         self._outline = outline_mm(self._backend, self._part)
-        exteriors = {
-            exterior_name(k): e for k, e in enumerate(getattr(problem.layout, "exteriors", ())) if e
-        }
+        exteriors = {exterior_name(k): e for k, e in enumerate(problem.layout.exteriors) if e}
         self._outside = {name: Region(e.grid, e.mask) for name, e in exteriors.items()}
         self.estimate: Estimate = {name: Field(e.grid, e.volume) for name, e in exteriors.items()}
         self._depths = typical_depths(problem)

@@ -23,7 +23,6 @@ from mpf_gpu.methods.cost import Cost, Sizes
 from mpf_gpu.methods.initial import (
     Initial,
     average,
-    crop_to_part,
     initial_fdks,
     make_solution,
     weights_in_view,
@@ -33,7 +32,6 @@ from mpf_gpu.methods.protocol import Problem, Solution
 from mpf_gpu.methods.ray_mpf.first_estimate import first_estimate, metal_settings
 from mpf_gpu.methods.ray_mpf.materials import remove_ringing
 from mpf_gpu.methods.ray_mpf.start import Start, ray_models, streak_free_start
-from mpf_gpu.operators.filters import blur
 
 
 class RayMpf:
@@ -51,7 +49,7 @@ class RayMpf:
 
     def solve(self, problem: Problem) -> Solution:
         """Find the metal, clear its streaks from the start, and fuse the corrected rays."""
-        problem, initial, fdks = initial_fdks(crop_to_part(problem))
+        problem, initial, fdks = initial_fdks(problem)
         used = metal_settings(problem.options.settings, initial)
         if (first := first_estimate(problem, initial, fdks, used)) is None:
             weights = weights_in_view(problem)
@@ -59,11 +57,6 @@ class RayMpf:
             del fdks
             return _fuse_without_metal(problem, initial, mean, weights, used)
         del fdks
-        fixtures = [
-            None if fdk is None else _fixture_start(problem, initial, fdk)
-            for fdk in initial.fixtures
-        ]
-        initial = replace(initial, fixtures=fixtures)
         start, weights = streak_free_start(problem, initial, first, used.tau_metal), first.weights
         del first
         # The rays' own weights now do most of the choosing, so the loop takes half of α.
@@ -119,12 +112,6 @@ def _fuse_matrix(
     return replace(solution, confidence=confidence, settings=solution.settings | found)
 
 
-def _fixture_start(problem: Problem, initial: Initial, fdk: Array) -> Array:
-    """Return a start for what one scan alone saw: sharp where solid, and elsewhere smooth."""
-    xp, smooth = problem.backend.xp, blur(fdk, 2)
-    return xp.where(smooth > initial.matrix_mu / 5, xp.maximum(fdk, 0), smooth)
-
-
 def _matrix_terms(
     problem: Problem, initial: Initial, start: Start
 ) -> tuple[list[DataTerm], list[float], float]:
@@ -138,7 +125,7 @@ def _matrix_terms(
         hessian = hessian_diagonal(
             problem.backend, rays, weights, geometry, scan_grid.grid.voxel_mm
         )
-        terms.append(DataTerm(rays, weights, geometry, scan_grid, hessian, initial.fixtures[k]))
+        terms.append(DataTerm(rays, weights, geometry, scan_grid, hessian))
         coefficients.append(model.hardening.coefficient)
         measured, linear = measured + model.sums[0], linear + model.sums[1]
     problem.progress("Weighing the rays", len(terms), len(terms))

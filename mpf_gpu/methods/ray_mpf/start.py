@@ -86,12 +86,8 @@ def ray_models(
 ) -> Iterator[RayModel]:
     """Yield the model of each scan's rays, given an `image` of the matrix."""
     backend, kinds = problem.backend, _kinds(problem, metal, initial.matrix_mu)
-    for k, (scan, scan_grid) in enumerate(
-        zip(problem.scans, problem.layout.scan_grids, strict=True)
-    ):
+    for scan, scan_grid in zip(problem.scans, problem.layout.scan_grids, strict=True):
         local = scan_grid.to_scan(backend, image, 1)
-        if initial.fixtures[k] is not None:
-            local = backend.xp.where(scan_grid.fixture_mask, initial.fixtures[k], local)
         metals = [scan_grid.inserts_to_scan(backend, excess, grid) for excess, grid in kinds]
         faintest = 0.7 * initial.matrix_mu * scan_grid.grid.voxel_mm
         unit = max(noise_level(backend, scan.projections), faintest)
