@@ -39,6 +39,22 @@ SCANS = (
 )
 
 
+def scaled_down(size: int) -> tuple[list[mpf.Scan], mpf.Grid]:
+    """Return the same scans and grid with `size` voxels a side in place of 896."""
+    scans, scale = [], size / 896
+    for k, (full, pose) in enumerate(SCANS):
+        views = round(len(full.angles_deg) * scale)
+        shape = [round(n * scale) for n in full.detector_shape]
+        geometry = mpf.ConeBeam(
+            *(full.source_object_mm, full.source_detector_mm, full.pixel_mm / scale, shape),
+            np.arange(views) * 360 / views,
+            centre_px=[(n - 1) / 2 for n in shape],
+            roll_deg=0.0,
+        )
+        scans.append(sim.simulate_scan(PART, geometry, pose, seed=k, fine=1))
+    return scans, mpf.Grid((size,) * 3, 0.065625 / scale)
+
+
 def write_views(path: Path, geometry: mpf.ConeBeam, pose: mpf.Pose) -> None:
     """Rays are traced to a panel a quarter as fine, which is enlarged before the noise is added."""
     rng, (rows, cols) = np.random.default_rng(0), geometry.detector_shape

@@ -17,8 +17,8 @@ from mpf_gpu.backends.pieces import InPieces
 from mpf_gpu.backends.tiers import ARRAY_SHARE
 from mpf_gpu.core import note
 
-# An array under this share of the GPU's memory is taken to be a temporary.
-_SMALL_SHARE = 1 / 200
+# An array under both of these is taken to be a temporary of some loop over chunks.
+_SMALL_BYTES, _SMALL_SHARE = 1 << 26, 1 / 50
 _in_step = ContextVar("in_step", default=False)
 
 
@@ -42,7 +42,7 @@ class OffloadingBackend(InPieces, CudaBackend):
             # To CuPy, a limit of 0 is no limit.
             self._pinned.set_limit(size=max(int(pinned_bytes), 1))
             total = self._pool.used_bytes() + share * memory.free_bytes()
-        self._ceiling, self._small = ARRAY_SHARE * total, _SMALL_SHARE * total
+        self._ceiling, self._small = ARRAY_SHARE * total, min(_SMALL_BYTES, _SMALL_SHARE * total)
 
     @contextmanager
     def active(self) -> Iterator[None]:

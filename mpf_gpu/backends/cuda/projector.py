@@ -5,7 +5,7 @@ import math
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import astra
@@ -38,6 +38,7 @@ class AstraPair:
     geometry: Geometry
     grid: Grid
     support: Array | None
+    _layouts: dict[tuple[int, int], tuple[Any, Any]] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         if (edge := max(*self.grid.shape, *self.geometry.detector_shape)) > _TEXTURE_EDGE:
@@ -59,7 +60,7 @@ class AstraPair:
         volume = cupy.ascontiguousarray(volume if self.support is None else volume * self.support)
         views, rows, cols = self.geometry.projections_shape
         sinogram = cupy.empty((rows, views, cols), np.float32)
-        self._run(_project, volume, sinogram, slice(None))
+        self._run(_project, volume, sinogram, slice(0, views))
         return sinogram
 
     def back(self, sinogram: Array, onto: Array | None = None) -> Array:
@@ -67,8 +68,7 @@ class AstraPair:
         overwrites its input, and assumes an upright panel and even steps.
         """
         geometry, sinogram = self.geometry, cupy.ascontiguousarray(sinogram)
-        slants = cupy.asarray(_slants(geometry), np.float32)
-        shadow = max(self.grid.voxel_mm / pixel_at_axis_mm(geometry), 1.0)
+        slants, shadow = cupy.asarray(self._slants, np.float32), max(1 / self._voxels_a_pixel, 1.0)
         rows, _, cols = sinogram.shape
         # ASTRA adds to every voxel, so it gets `onto` only if there is no support.
         direct = onto is not None and self.support is None
@@ -87,17 +87,28 @@ class AstraPair:
             volume *= self.support
         return volume if onto is None or direct else cupy.add(onto, volume, out=onto)
 
+    @functools.cached_property
+    def _slants(self) -> Floats:
+        return _slants(self.geometry)
+
+    @functools.cached_property
+    def _voxels_a_pixel(self) -> float:
+        return pixel_at_axis_mm(self.geometry) / self.grid.voxel_mm
+
     def _run(
         self, call: Callable[[int, int, int], None], volume: Array, sinogram: Array, views: slice
     ) -> None:
-        box, beam = volume_geometry(self.grid), projection_geometry(self.geometry, views)
+        if (key := (views.start, views.stop)) not in self._layouts:
+            beam = projection_geometry(self.geometry, views)
+            self._layouts[key] = volume_geometry(self.grid), beam
+        box, beam = self._layouts[key]
         index = volume.device.id  # type: ignore[attr-defined]
         wanted = _TEXTURE_PADDING * (volume if call is _project else sinogram).nbytes + _SPARE_BYTES
         with _ASTRA_LOCK, cupy.cuda.Device(index), ExitStack() as cleanup:
             # ASTRA runs on a stream of its own, and never asks where an array lies.
             cupy.cuda.get_current_stream().synchronize()
             astra.set_gpu_index(index)
-            projector, links = _projector(rays_across(self.geometry, self.grid)), []
+            projector, links = _projector(_rays_across(self._voxels_a_pixel)), []
             for kind, layout, array in (("-vol", box, volume), ("-sino", beam, sinogram)):
                 links.append(astra.data3d.link(kind, layout, array))
                 cleanup.callback(astra.data3d.delete, links[-1])
@@ -114,10 +125,9 @@ class AstraPair:
                 ) from error
 
 
-def rays_across(geometry: Geometry, grid: Grid) -> int:
-    """Return how many rays to trace across a pixel, which may span several voxels."""
+def _rays_across(voxels: float) -> int:
+    """Return how many rays to trace across a pixel, which spans this many voxels."""
     # Rays that are more than 1.3 voxels apart weigh them so unevenly that the prox slows down.
-    voxels = pixel_at_axis_mm(geometry) / grid.voxel_mm
     return min(max(math.ceil(voxels - 0.3), 1), _MOST_RAYS_ACROSS)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -29,6 +29,8 @@ class PiecewisePair:
     geometry: Geometry
     grid: Grid
     support: Array | None
+    # For each slab so far: what `_crop` returned, and the pair of each batch of views.
+    _slabs: dict[tuple[int, int], tuple[Any, ...]] = field(default_factory=dict, init=False)
 
     def pack(self, projections: Array, *, copy: bool = True) -> Array:
         """Return the same values."""
@@ -97,12 +99,21 @@ class PiecewisePair:
         self, planes: slice, sinogram: Array, most: int
     ) -> Iterator[tuple[ProjectorPair, Array]]:
         """Yield the GPU's pair for a slab and some views, with the rays that the slab shades."""
-        geometry, (depth, rows, cols) = self.geometry, self.grid.shape
-        grid = crop_grid(self.grid, (planes, slice(0, rows), slice(0, cols)))
-        if grid.shape[0] < depth:
-            # Interpolation reaches into the voxels around the slab.
-            around = Grid(np.add(grid.shape, 2), grid.voxel_mm, grid.centre_mm)
-            down, across = shaded_pixels(geometry, corners_mm(around))
-            geometry, sinogram = crop_detector(geometry, down, across), sinogram[:, down, across]
+        if (key := (planes.start, planes.stop)) not in self._slabs:
+            self._slabs[key] = *self._crop(planes), {}
+        grid, geometry, (down, across), pairs = self._slabs[key]
         for views in even_slices(len(sinogram), most // math.prod(geometry.detector_shape)):
-            yield self.gpu.projector(select_views(geometry, views), grid), sinogram[views]
+            if (key := (views.start, views.stop)) not in pairs:
+                pairs[key] = self.gpu.projector(select_views(geometry, views), grid)
+            yield pairs[key], sinogram[views, down, across]
+
+    def _crop(self, planes: slice) -> tuple[Grid, Geometry, tuple[slice, slice]]:
+        """Return a slab's grid, and the part of the detector that it shades."""
+        depth, rows, cols = self.grid.shape
+        if planes.stop - planes.start == depth:
+            return self.grid, self.geometry, (slice(None), slice(None))
+        grid = crop_grid(self.grid, (planes, slice(0, rows), slice(0, cols)))
+        # Interpolation reaches into the voxels around the slab.
+        around = Grid(np.add(grid.shape, 2), grid.voxel_mm, grid.centre_mm)
+        window = shaded_pixels(self.geometry, corners_mm(around))
+        return grid, crop_detector(self.geometry, *window), window

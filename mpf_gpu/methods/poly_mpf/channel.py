@@ -104,7 +104,8 @@ class Channel:
             )
         else:
             new = backend.xp.maximum(self.denoise(noisy), 0) * (self._steps > 0)
-        change, energy, along = self._record_move(new)
+        with backend.step():
+            change, energy, along = self._record_move(new)
         # A move that undoes the last one and is no smaller shows that the steps are too long.
         if energy > self._energy and along < -0.5 * (energy * self._energy) ** 0.5:
             self._steps *= _BACKOFF

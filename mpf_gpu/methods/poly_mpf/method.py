@@ -17,6 +17,7 @@ from mpf_gpu.methods.cost import VOXEL_VIEWS_A_SECOND, Cost, Sizes
 from mpf_gpu.methods.poly_mpf.fields import HIGH, LOW, Field
 from mpf_gpu.methods.poly_mpf.misfit import SHARE_STEP
 from mpf_gpu.methods.poly_mpf.solver import PolySolver, Schedule
+from mpf_gpu.methods.poly_mpf.term import block_rays
 from mpf_gpu.methods.poly_mpf.tuning import TUNING
 from mpf_gpu.methods.protocol import Problem, Solution
 from mpf_gpu.operators.filters import blur, dilate
@@ -48,8 +49,11 @@ class PolyMpf:
         count, schedule = len(sizes.views), _schedule(settings)
         # Each channel: its values, move, point ahead, steps, gradient and three of flux.
         solver = 1.5 * 8.5 * sizes.common
-        block = min(max(16e6, max(sizes.scan_grids) / 2), max(sizes.cropped))
-        call = 1.5 * 3 * max(sizes.scan_grids) + 6 * block
+        grid, rays = max(sizes.scan_grids), max(sizes.cropped)
+        call, call_on_gpu = (
+            1.5 * 3 * grid + 6 * min(4 * block_rays(int(grid / 4), on_gpu), rays)
+            for on_gpu in (False, True)
+        )
         kept = [2.3 * r + 0.4 * g for r, g in zip(sizes.cropped, sizes.scan_grids, strict=True)]
         results = (count + 2) * (sizes.result + sizes.common) + 3 * sizes.common
         slack_rounds = min(len(TUNING.fine_slack), schedule.iterations - 1)
@@ -59,7 +63,7 @@ class PolyMpf:
             working_bytes=max(solver + sum(kept) + call, results),
             client_bytes=max(solver + 3 * sizes.common, results),
             worker_bytes=max(sizes.projections) + max(kept) + call + 3 * sizes.common,
-            step_bytes=call,
+            step_bytes=call_on_gpu,
             checkpoint_bytes=(1.5 + count / SHARE_STEP**3) * sizes.common,
             core_seconds=3 * passes * voxel_views / VOXEL_VIEWS_A_SECOND,
         )

@@ -74,6 +74,12 @@ class Review:
             self.worst = other.worst
 
 
+def block_rays(voxels: int, on_gpu: bool) -> int:
+    """Return the most rays in a block of views."""
+    # Each block costs a pass over the volume, which on a GPU matters less than its memory.
+    return max(_LEAST_BLOCK_RAYS, voxels // (8 if on_gpu else 2))
+
+
 def moment_name(scan: int, power: int, volume: str) -> str:
     """Return the name under which `ScanTerm.begin` gives a volume's Aᵀw to that power."""
     return f"{volume} {scan} {power}"
@@ -120,8 +126,8 @@ class ScanTerm:
     ) -> tuple[dict[str, Array], Review]:
         """Return the misfit's gradient by each volume, and a review that is empty without `fit`."""
         backend, review = self._backend, Review(np.zeros_like(shifts))
-        self._rays.set_stray(scanner.acquisitions[self._scan].stray)
         with backend.step():
+            self._rays.set_stray(scanner.acquisitions[self._scan].stray)
             totals = self._zeros()
             for some, pairs, views, lines in self._projected(scanner, shifts, volumes):
                 sampled = self._sampled(some, lines, len(shifts)) if fit else {}
@@ -153,9 +159,8 @@ class ScanTerm:
             name: in_scan(backend, region, self._pose if name in (LOW, HIGH) else Pose())
             for name, region in regions.items()
         }
-        # Each block costs a pass over the volume, which on a GPU matters less than its memory.
-        share = self._boxes[LOW].grid.size // (2 if backend.xp is np else 8)
-        most = max(_LEAST_BLOCK_RAYS, share) // math.prod(rays.shape[1:])
+        most = block_rays(self._boxes[LOW].grid.size, backend.xp is not np)
+        most //= math.prod(rays.shape[1:])
         self._blocks: list[tuple[slice, dict[str, ProjectorPair]]] = []
         for some in even_slices(rays.shape[0], most) if rays.shape[0] else ():
             geometry, boxes = rays.geometry(some), self._boxes.items()

@@ -46,19 +46,19 @@ class DeviceArray:
     def get(self, *, out=None):
         self.machine.downloads.append(self.size)
         self.machine.bus["waited"] += self.nbytes
-        with self.machine.working():
-            if out is None:
-                return self._values.copy()
-            _check_copy(out, self)
-            out[...] = self._values
-            return out
+        self.machine.count_operation()
+        if out is None:
+            return self._values.copy()
+        _check_copy(out, self)
+        out[...] = self._values
+        return out
 
     def set(self, arr):
         _check_copy(arr, self)
         self.machine.uploads.append(arr.size)
         self.machine.bus["waited"] += self.nbytes
-        with self.machine.working():
-            self._values[...] = arr
+        self.machine.count_operation()
+        self._values[...] = arr
 
     def __getattr__(self, name):
         if name in _FACTS:
@@ -77,8 +77,7 @@ class DeviceArray:
             if name == "nonzero":
                 self.machine.downloads.append(1)
             if name in _VIEWS:
-                with self.machine.working():
-                    result = self._derived(model(*args, **kwargs))
+                result = self._derived(model(*args, **kwargs))
             else:
                 result = compute(getattr(np.ndarray, name), (self, *args), kwargs)
             return self.machine.observe(real, (self, *args), kwargs, result)
@@ -107,12 +106,10 @@ class DeviceArray:
         index, advanced = _index(given)
         if not (advanced or isinstance(value, DeviceArray) or np.size(value) == 1):
             raise ValueError("non-scalar numpy.ndarray cannot be used for fill")
-        with self.machine.working():
-            unwrap(self)[index] = source = (
-                unwrap(value) if isinstance(value, DeviceArray) else value
-            )
-            if not advanced:
-                self.machine.touch(np.asarray(self._values[index]), np.asarray(source))
+        self.machine.count_operation()
+        unwrap(self)[index] = source = unwrap(value) if isinstance(value, DeviceArray) else value
+        if not advanced:
+            self.machine.touch(np.asarray(self._values[index]), np.asarray(source))
         self.machine.observe(operator.setitem, (self, given, value), None, None)
 
     def __len__(self):
@@ -150,8 +147,8 @@ def upload(values):
     """A copy of a NumPy array on the current card."""
     DeviceArray.machine.uploads.append(values.size)
     DeviceArray.machine.bus["waited"] += values.nbytes
-    with DeviceArray.machine.working():
-        return wrap(values.copy("K"))
+    DeviceArray.machine.count_operation()
+    return wrap(values.copy("K"))
 
 
 def wrap(result, given=()):
@@ -193,7 +190,8 @@ def compute(function, args, kwargs=None):
     args = unwrap(tuple(args), given)
     kwargs = {name: unwrap(value, given) for name, value in (kwargs or {}).items()}
     machine = DeviceArray.machine
-    with machine.working(), np.errstate(all="ignore"):
+    machine.count_operation()
+    with np.errstate(all="ignore"):
         result = wrap(function(*args, **kwargs), given)
     # What only checks or allocates moves no data.
     if function not in _IDLE or (

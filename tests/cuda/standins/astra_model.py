@@ -7,6 +7,8 @@ import astra
 import astra.experimental
 import numpy as np
 
+from mpf_gpu import Grid, VectorBeam
+from mpf_gpu.backends.cpu import CpuBackend
 from tests.cuda.standins.array import DeviceArray
 from tests.cuda.standins.host import host_kernels
 from tests.cuda.standins.signatures import like
@@ -79,7 +81,18 @@ class AstraModel:
         widths = (high - low) / volume.shape[::-1]
         np.testing.assert_allclose(widths, widths[0], rtol=1e-4)
         self.machine.launches[f"astra {name}"] += 1
+        self.machine.count_operation()
+        if self.machine.quick:
+            return _on_the_cpu(name, volume._values, sinogram._values, vectors, low, high)
         grid = (volume._values, *np.int32(volume.shape), np.append(low, widths[0]))
         beam = (sinogram._values, *np.int32(sinogram.shape), vectors)
-        with self.machine.working():
-            host_kernels(_SOURCE, self.machine.cache)[name]((1,), (1,), (*grid, *beam, *more))
+        return host_kernels(_SOURCE, self.machine.cache)[name]((1,), (1,), (*grid, *beam, *more))
+
+
+def _on_the_cpu(name, volume, sinogram, vectors, low, high):
+    grid = Grid(volume.shape, (high - low)[0] / volume.shape[2], (low + high) / 2)
+    pair = CpuBackend().projector(VectorBeam(vectors, sinogram.shape[::2]), grid)
+    if name == "forward":
+        sinogram[...] = pair.forward(volume).transpose(1, 0, 2)
+    else:
+        pair.back(pair.pack(sinogram.transpose(1, 0, 2)), volume)

@@ -103,11 +103,9 @@ def _function(name, real, model):
         args = bound.args[: len(args)]
         result = compute(model, args, {key: values.get(key, kwargs[key]) for key in kwargs})
         if name in ("empty", "empty_like"):
-            with DeviceArray.machine.working():
-                result._values[...] = np.nan if result.dtype.kind in "fc" else 113
+            result._values[...] = np.nan if result.dtype.kind in "fc" else 113
         if values.get("overwrite_x") and not np.may_share_memory(result._values, first._values):
-            with DeviceArray.machine.working():
-                first._values[...] = np.nan
+            first._values[...] = np.nan
         return wrap(np.asarray(result)) if name in _GIVE_ARRAYS and np.isscalar(result) else result
 
     return call
@@ -174,8 +172,8 @@ def _raw_module(machine):
                 assert all(type(sizes) is tuple for sizes in (grid, block, args))
                 machine.launches[name] += 1
                 assert machine.current.stream is None
-                with machine.working():
-                    kernels[name](grid, block, unwrap(args), shared_mem, machine.reverse)
+                machine.count_operation()
+                kernels[name](grid, block, unwrap(args), shared_mem, machine.reverse)
                 parameters = re.search(rf"\b{name}\(([^)]*)\)\s*{{", code)[1].split(",")
                 for text, array in zip(parameters, args, strict=True):
                     if isinstance(array, DeviceArray) and machine.is_pinned(array.data.ptr):

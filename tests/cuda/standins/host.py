@@ -17,6 +17,7 @@ SANITIZED = "libasan" in os.environ.get("LD_PRELOAD", "")
 _HEADER = Path(__file__).with_name("cuda_on_host.h")
 _DYNAMIC = re.compile(r"extern\s+__shared__\s+([\w ]+?)\s+(\w+)\s*\[\s*\]\s*;")
 _KERNEL = re.compile(r"__global__\s+void\s+(?:__launch_bounds__\([^)]*\)\s*)?(\w+)")
+_WAITS = re.compile(r"__sync|_sync\(")
 _FLAGS = ["-std=c++17", "-shared", "-fPIC", "-fno-strict-aliasing", "-fno-gnu-unique"]
 _SANITIZERS = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
 _ONE_LAUNCH = threading.Lock()
@@ -29,6 +30,7 @@ def host_kernels(source, cache):
     text = _DYNAMIC.sub(r"\1* \2 = (\1*)emu::dynamic_shared;", source)
     text += "".join(f"\nEMU_EXPORT({name}, {name})" for name in names)
     flags = [*_FLAGS, *(["-O1", "-g1", "-fno-weak", *_SANITIZERS] if SANITIZED else ["-O2"])]
+    flags += [] if _WAITS.search(source) else ["-DEMU_NO_BARRIERS"]
     key = hashlib.sha256(repr((text, flags, _HEADER.read_text())).encode()).hexdigest()
     if not (path := cache / f"{key[:24]}.so").exists():
         partial = path.with_suffix(f".{os.getpid()}")

@@ -1,11 +1,9 @@
 """The state of an imagined server: its GPUs, their memory, and what crossed the bus."""
 
 import threading
-import time
 import weakref
 from collections import Counter
 from collections.abc import Callable
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,7 +11,7 @@ import cupy
 
 
 class _Current(threading.local):
-    gpu, allocator, stream, busy = 0, None, None, False
+    gpu, allocator, stream = 0, None, None
     operations = 0
     """How many this thread has queued on the default stream."""
 
@@ -34,6 +32,8 @@ class Machine:
     pinnable: int = 10**11
     reverse: bool = False
     """Run blocks and threads last to first."""
+    quick: bool = False
+    """Project with our CPU kernels instead of the model of ASTRA's, for large runs."""
     downloads: list[int] = field(default_factory=list)
     """The size of each array that the host waited for. A number is one."""
     uploads: list[int] = field(default_factory=list)
@@ -50,8 +50,6 @@ class Machine:
     """Bytes that the pool keeps, which ASTRA cannot have."""
     bus: Counter = field(default_factory=Counter)
     """The bytes that crossed it: "waited" for, "overlapped" with kernels, or "streamed" by one."""
-    seconds: float = 0.0
-    """The CPU time that stood in for the GPU's."""
     observer: Callable | None = None
     """Is told of each array operation, as `(real function, args, kwargs, result)`."""
     current: _Current = field(default_factory=_Current)
@@ -90,19 +88,8 @@ class Machine:
             kind = "overlapped" if self.current.stream else "streamed"
             self.bus[kind] += sum(a.nbytes for a in arrays if self.is_pinned(a.ctypes.data))
 
-    @contextmanager
-    def working(self):
-        """Do the GPU's work."""
-        if self.current.busy:
-            yield
-            return
+    def count_operation(self):
         self.current.operations += self.current.stream is None
-        self.current.busy, began = True, time.thread_time()
-        try:
-            yield
-        finally:
-            self.current.busy = False
-            self.seconds += time.thread_time() - began
 
     def observe(self, real, args, kwargs, result):
         if self.observer:
