@@ -52,7 +52,9 @@ def _cylinders_shadow(geometry: ConeBeam, grid: Grid, columns: Array) -> tuple[s
 def _prism_mm(grid: Grid, columns: Array) -> Floats:
     """Return the corners of the upright convex prism around the mask `columns` [y, x]."""
     z, y, x = axes_mm(grid)
-    j, i = np.nonzero(columns)
+    j = np.flatnonzero(columns.any(axis=1))
+    # Only the first and the last voxel of each row can be a corner.
+    j, i = np.tile(j, 2), np.r_[columns[j].argmax(axis=1), -1 - columns[j, ::-1].argmax(axis=1)]
     steps = grid.voxel_mm * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
     points = (np.column_stack([x[i], y[j]])[:, None] + steps).reshape(-1, 2)
     outline = points[ConvexHull(points).vertices]
