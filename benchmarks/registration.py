@@ -25,6 +25,7 @@ from tests.registration.pairs import (
     MIRRORED,
     MISMATCHED,
     SYMMETRIC,
+    TIED,
     Pair,
     errors,
     random_pair,
@@ -106,6 +107,7 @@ def main() -> None:
         row("Random orientations", simulated(pairs))
     if not args.quick:
         row("Awkward scans and parts", simulated(AWKWARD))
+        row("Symmetric but for small pores", simulated(TIED))
         row("Symmetric parts", simulated(SYMMETRIC), with_errors=False)
         row("Different parts", simulated(MISMATCHED), with_errors=False)
         row("One scan mirrored", simulated(MIRRORED), with_errors=False)

@@ -90,6 +90,17 @@ def bin_geometry(geometry: G, factor: int) -> G:
     return replace(geometry, **vars(binned))
 
 
+def scale_geometry(geometry: G, factor: float) -> G:
+    """Return the geometry in which the same projections show a part `factor` times as large."""
+    if not isinstance(geometry, ConeBeam):
+        return replace(geometry, vectors=as_vectors(geometry).vectors * factor)
+    source = geometry.source_object_mm * factor
+    # The detector stays where it is, unless it is a virtual one at the axis.
+    distance = max(geometry.source_detector_mm, source)
+    pixel = geometry.pixel_mm * (distance / geometry.source_detector_mm)
+    return replace(geometry, source_object_mm=source, source_detector_mm=distance, pixel_mm=pixel)
+
+
 def central_rays(geometry: Geometry) -> Floats:
     """Return the unit vector from the source to the detector's middle, `[view, xyz]`."""
     vectors = as_vectors(geometry).vectors

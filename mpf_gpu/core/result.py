@@ -22,12 +22,14 @@ class Verdict:
         message: The same in plain words.
         fit: From 0 to 1, how well the scan agrees with the reference; `None` if not measured.
         alternatives: The other poses that fit as well.
+        scale: The factor on the scan's source-to-object distance that was fitted with the pose.
     """
 
     status: Literal["reference", "given", "refined", "found", "ambiguous"]
     message: str
     fit: float | None = None
     alternatives: tuple[Pose, ...] = ()
+    scale: float = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,6 +8,7 @@ from functools import cache
 from mpf_gpu.backends import select_backend
 from mpf_gpu.backends.selection import describe_choice
 from mpf_gpu.core import Grid, Progress, Scan, note, silent
+from mpf_gpu.core.geometry import scale_geometry
 from mpf_gpu.core.messages import collect_messages, record
 from mpf_gpu.core.options import Options
 from mpf_gpu.core.result import Result
@@ -124,6 +125,12 @@ def _fuse(
     calibrated = calibrate_scans(backend, scans, options.corrections, progress)
     scans, geometries = calibrated.scans, calibrated.geometries
     poses, verdicts = find_poses(backend, scans, progress=progress)
+    scales = [verdict.scale for verdict in verdicts]
+    geometries = list(map(scale_geometry, geometries, scales))
+    scans = [
+        replace(s, geometry=scale_geometry(s.geometry, f))
+        for s, f in zip(scans, scales, strict=True)
+    ]
     if thin:
         layout, geometries = lay_out_slice(backend, scans[0], grid), [measured_rows(geometries[0])]
     else:

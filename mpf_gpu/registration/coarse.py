@@ -1,4 +1,4 @@
-"""One scan as a volume around its part, and how far each voxel of it can be believed."""
+"""Reconstruct one scan coarsely around its part, with the size of its streaks and other errors."""
 
 import math
 from dataclasses import dataclass
@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpf_gpu.backends import Backend
+from mpf_gpu.backends.chunks import small_slices
 from mpf_gpu.core import Array, Geometry, Grid, InputError, Scan, VectorBeam
 from mpf_gpu.core.cone_beam import centre_px
 from mpf_gpu.core.geometry import (
     bin_geometry,
     central_rays,
+    crop_detector,
     pixel_at_axis_mm,
     select_views,
     views_per_voxel,
@@ -18,23 +20,28 @@ from mpf_gpu.core.geometry import (
 from mpf_gpu.core.grid import coarsen, corners_mm, crop_grid
 from mpf_gpu.operators.binning import bin_projections
 from mpf_gpu.operators.field_of_view import seen_fraction
-from mpf_gpu.operators.filters import binomial_blur, bounding_box, halve
+from mpf_gpu.operators.filters import binomial_blur, bounding_box, dilate, halve
 from mpf_gpu.operators.initial_volume import initial_volume
 from mpf_gpu.operators.vector_orbit import field_grid
 from mpf_gpu.registration.field import Field, coarser
 from mpf_gpu.segmentation.levels import matrix_attenuation
 
 _SURVEY_VOXELS = 40
+# Voxels across the smaller part in the search, and at most across the larger.
+_SEARCH_VOXELS, _MOST_SEARCH_VOXELS = 88, 160
+# Pixels across the part at which the last refinement bins once more.
+_BINNINGS = (170, 500, 900)
+_EXTRA_ROWS = 12
 _SEEN = 0.97
-# In units of the host. Above this a voxel hardens the beam more than its surroundings do.
+# Above this many times the matrix attenuation, a voxel hardens the beam enough to throw streaks.
 _DENSE = 2.0
-# The line integral at which hardening and scatter flatten a panel's response.
+# The line integral at which hardening and scatter flatten a detector's response.
 _SATURATION = 2.0
 
 
 @dataclass(frozen=True)
 class Survey:
-    """A first, coarse look at all that a scan saw.
+    """A very coarse FDK of all that a scan saw.
 
     Attributes:
         matrix_mu: The attenuation of the commonest material.
@@ -49,20 +56,28 @@ class Survey:
     value: Field
     seen: Field
 
+    @property
+    def is_cut(self) -> bool:
+        """Whether the material reaches the border of what the scan saw."""
+        border = dilate(np.pad(self.seen.values < 1, 1, constant_values=True))[1:-1, 1:-1, 1:-1]
+        return bool((self.value.values[border] > 0.5).any())
+
 
 @dataclass(frozen=True, eq=False)
 class CoarseVolume:
-    """In the scan's own frame, and in units of its host's attenuation.
+    """One scan in its own frame, in units of its matrix attenuation.
 
     Attributes:
         value: A slightly blurred FDK.
-        uncertainty: How large its streaks may be, in voxels of twice the size.
-        seen: 1 where all views reach, on the grid of `uncertainty`.
+        blur_error: Up to a factor, what blur before the logarithm takes from `value`.
+        streaks: How large its streaks may be, in voxels of twice the size.
+        seen: 1 where all views reach, on the grid of `streaks`.
         cone: The sine of the angle around the axis in which the scan misses frequencies.
     """
 
     value: Field
-    uncertainty: Field
+    blur_error: Field
+    streaks: Field
     seen: Field
     cone: float
 
@@ -71,7 +86,7 @@ def survey(backend: Backend, scan: Scan, name: str) -> Survey:
     """Find the part in the whole field of view."""
     grid = _field_of_view(scan.geometry)
     seen = backend.asarray(_seen(backend, scan.geometry, grid))
-    volume = _fdk(backend, scan, grid) * seen
+    volume = initial_volume(backend, *_thinned(backend, scan, grid.voxel_mm), grid) * seen
     matrix_mu = matrix_attenuation(backend, volume, grid.voxel_mm)
     box = bounding_box(backend, binomial_blur(volume) > 0.3 * matrix_mu, 1)
     if box is None or matrix_mu <= 0:
@@ -80,21 +95,59 @@ def survey(backend: Backend, scan: Scan, name: str) -> Survey:
     return Survey(scan, name, matrix_mu, crop_grid(grid, box), value, mask)
 
 
-def coarse_volume(backend: Backend, found: Survey, voxel_mm: float) -> CoarseVolume:
-    """Reconstruct the survey's box."""
+def voxel_sizes_mm(first: Survey, second: Survey) -> tuple[float, float, float]:
+    """Return the voxel of the search, that of the last refinement, and a finer one for ties."""
+    pixel = max(pixel_at_axis_mm(one.scan.geometry) for one in (first, second))
+    small, large = sorted(float(np.cbrt(s.box.size)) * s.box.voxel_mm for s in (first, second))
+    coarse = max(pixel, small / _SEARCH_VOXELS, large / _MOST_SEARCH_VOXELS)
+    binning = 1 + sum(large / pixel > across for across in _BINNINGS)
+    fine = pixel * binning if pixel * binning < 0.75 * coarse else coarse
+    finest = pixel * math.ceil(binning / 2)
+    return coarse, fine, finest if finest < 0.75 * fine else fine
+
+
+def detail_volume(backend: Backend, found: Survey, voxel_mm: float) -> Field:
+    """Return the `value` of `coarse_volume` alone."""
+    return _reconstruct(backend, found, *_thinned(backend, found.scan, voxel_mm, 1.5), voxel_mm)
+
+
+def coarse_volume(
+    backend: Backend, found: Survey, voxel_mm: float, extended: bool = False
+) -> CoarseVolume:
+    """Reconstruct the survey's box. With `extended`, the part carries on beyond the last rows."""
+    projections, geometry = _thinned(backend, found.scan, voxel_mm, views_a_column=1.5)
+    if extended:
+        _, rows, cols = geometry.projections_shape
+        projections = backend.xp.pad(projections, ((0, 0), (_EXTRA_ROWS,) * 2, (0, 0)), "edge")
+        geometry = crop_detector(geometry, slice(-_EXTRA_ROWS, rows + _EXTRA_ROWS), slice(0, cols))
+    value = _reconstruct(backend, found, projections, geometry, voxel_mm)
+    error = _reconstruct(backend, found, _blur_error(backend, projections), geometry, voxel_mm)
+    half = coarser(value.grid)
+    seen = backend.asarray(_seen(backend, found.scan.geometry, half))
+    streaks = _streaks(backend, found, backend.asarray(halve(value.values)) * seen, half)
+    cone = float(np.clip(_missing_cone(found), 0.05, 0.25))
+    maps = [Field(backend.to_host(one), half) for one in (streaks, seen)]
+    return CoarseVolume(value, error, maps[0], maps[1], cone)
+
+
+def _reconstruct(
+    backend: Backend, found: Survey, projections: Array, geometry: Geometry, voxel_mm: float
+) -> Field:
     shape = np.array(found.box.shape) * found.box.voxel_mm / voxel_mm
     grid = Grid(4 * np.ceil(shape / 4 + 1), voxel_mm, found.box.centre_mm)
-    volume = _fdk(backend, found.scan, grid, views_a_column=1.5)
+    volume = initial_volume(backend, projections, geometry, grid)
     volume /= np.float32(found.matrix_mu)
-    half = coarser(grid)
-    seen = backend.asarray(_seen(backend, found.scan.geometry, half))
-    uncertainty = _streaks(backend, found, halve(volume) * seen, half)
-    return CoarseVolume(
-        Field(backend.to_host(binomial_blur(volume)), grid),
-        Field(backend.to_host(uncertainty), half),
-        Field(backend.to_host(seen), half),
-        float(np.clip(_missing_cone(found), 0.05, 0.25)),
-    )
+    return Field(backend.to_host(binomial_blur(volume)), grid)
+
+
+def _blur_error(backend: Backend, projections: Array) -> Array:
+    """Return what line integrals lose when intensities are blurred, and not they themselves."""
+    xp, error = backend.xp, backend.xp.empty_like(projections)
+    for views in small_slices(backend, projections.shape):
+        integrals = xp.clip(projections[views], -20, 20)
+        error[views] = xp.log(binomial_blur(xp.exp(-integrals), 1, (1, 2)))
+        error[views] += binomial_blur(integrals, 1, (1, 2))
+    return error
 
 
 def _missing_cone(found: Survey) -> float:
@@ -106,7 +159,7 @@ def _missing_cone(found: Survey) -> float:
 
 
 def _streaks(backend: Backend, found: Survey, volume: Array, grid: Grid) -> Array:
-    """The size of the streaks that a saturating response to the dense voxels would throw."""
+    """Return the size of the streaks that a saturating response to the dense voxels would throw."""
     xp = backend.xp
     dense = volume > _DENSE
     if not dense.any():
@@ -127,14 +180,15 @@ def _streaks(backend: Backend, found: Survey, volume: Array, grid: Grid) -> Arra
     return streaks * np.float32(scale / found.matrix_mu)
 
 
-def _fdk(backend: Backend, scan: Scan, grid: Grid, views_a_column: float = 1.0) -> Array:
-    thinning = _thinning(scan.geometry, grid.voxel_mm, views_a_column)
-    projections, geometry = bin_projections(backend, scan.projections, scan.geometry, *thinning)
-    return initial_volume(backend, projections, geometry, grid)
+def _thinned(
+    backend: Backend, scan: Scan, voxel_mm: float, views_a_column: float = 1.0
+) -> tuple[Array, Geometry]:
+    thinning = _thinning(scan.geometry, voxel_mm, views_a_column)
+    return bin_projections(backend, scan.projections, scan.geometry, *thinning)
 
 
 def _thinning(geometry: Geometry, voxel_mm: float, views_a_column: float = 1.0) -> tuple[int, int]:
-    """The binning and the step between views that leave enough for this voxel."""
+    """Return the binning and the step between views that leave enough for this voxel."""
     views, (rows, cols) = views_per_voxel(geometry), geometry.detector_shape
     factor = max(
         min(math.floor(voxel_mm / pixel_at_axis_mm(geometry) + 0.3), rows // 2, cols // 2), 1

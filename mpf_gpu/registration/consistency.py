@@ -1,10 +1,11 @@
-"""Where two scans bear each other out, and where they differ by more than streaks can explain.
+"""Check where two scans agree, and where they differ by more than streaks can explain.
 
-A *witness* is a voxel that is not plain host: a void, an insert or the skin. Each is looked up in
-the other scan, with a voxel's leeway. A nearly symmetric part is told from its twin pose by the
-witnesses that one pose confirms and the other contradicts.
+A *feature* is a voxel that is not plain matrix material: a void, an insert or the surface. Each is
+looked up in the other scan, with a voxel's leeway. The poses of a nearly symmetric part are told
+apart by the features that one pose confirms and the other contradicts.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,122 +14,102 @@ from numpy.typing import NDArray
 from mpf_gpu.core import Floats
 from mpf_gpu.operators.filters import binomial_blur, dilate, halve
 from mpf_gpu.registration.coarse import CoarseVolume
-from mpf_gpu.registration.field import (
-    Field,
-    Singles,
-    apply_transform,
-    invert,
-    upsample,
-)
+from mpf_gpu.registration.field import Field, Singles, upsample
 from mpf_gpu.registration.pyramid import compress
+from mpf_gpu.registration.transforms import apply_transform, invert
 
 Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
 class _Test:
-    """A move wins with `odds` times its rival's witnesses, and `voxels` more.
+    """A pose wins with `odds` times as many feature voxels as the other, and `voxels` more.
 
-    They must stand out by `level` times the doubt. `remote` leaves out those beside metal, where
-    two scans' streaks coincide most. `outside` takes in those that a fixture may have given.
+    They must stand out by `level` times the size of the streaks. `outside` takes in those that
+    may belong to a fixture.
     """
 
     level: float
     odds: float
     voxels: float
-    remote: bool = False
     outside: bool = False
 
 
-# Shares of a look's doubt. Hardly a streak is larger than the first, and few are than the second.
+# Shares of a volume's `streaks`. Hardly a streak is larger than the first, and few than the second.
 _SURE, _LIKELY, _FAINT = 1.0, 0.3, 0.06
 _TESTS = (
     _Test(_SURE, 4, 12),
     _Test(_LIKELY, 4, 12),
-    _Test(_FAINT, 3, 20, remote=True),
     _Test(2 * _FAINT, 4, 15),
     _Test(_LIKELY, 4, 12, outside=True),
 )
-_PLAIN_TESTS = (_Test(_SURE, 4, 24), _Test(_LIKELY, 4, 24), _Test(_FAINT, 7, 100, remote=True))
-_LEANING = _Test(_FAINT, 1.5, 3, remote=True)
+_PLAIN_TESTS = (_Test(_SURE, 4, 24), _Test(_LIKELY, 4, 24))
 
 _FEATURES_OF_A_KIND = 6000
-# In units of the host: what noise, cupping and another tube voltage may change.
+# In units of the matrix attenuation: what noise, cupping and another tube voltage may change.
 _MARGIN = 0.3
 _UNSEEN = np.float32(1e3)
 
 
 @dataclass(frozen=True, eq=False)
 class Consistency:
-    """One entry for each witness of either scan, under one move.
+    """One entry for each feature of either scan, under one transform.
 
     Attributes:
         voxels: How many it stands for.
-        metal: Whether it lies at the heart of a dense insert.
-        remote: Whether no such insert is near.
+        metal: Whether it lies in the core of a dense insert.
         within: Whether it is inside the part in both scans. Elsewhere there may be a fixture.
-        contradicted, confirmed: The share of the doubt up to which the other scan does so.
+        contradicted, confirmed: The share of the streaks' size up to which the other scan does so.
     """
 
     voxels: Singles
     metal: Flags
-    remote: Flags
     within: Flags
     contradicted: Singles
     confirmed: Singles
 
     def beats(self, other: "Consistency", plainly: bool = False) -> bool:
-        """The surest evidence that decides either way has the say. `plainly` asks for much more."""
+        """Return whether this pose wins the surest test that is decided. `plainly` asks more."""
         for test in _PLAIN_TESTS if plainly else _TESTS:
             if (won := self._passes(other, test)) or other._passes(self, test):
                 return won
         return False
 
-    def leads(self, other: "Consistency") -> bool:
-        """Whether it wins, or else has the better of the faint evidence."""
-        return self.beats(other) or (self._passes(other, _LEANING) and not other.beats(self))
-
     def conflict(self, metal: bool) -> float:
-        """The voxels of the part, of metal or not, that the scans surely disagree on."""
+        """Count the voxels of the part, of metal or not, that the scans surely disagree on."""
         return float(
             self.voxels[(self.contradicted > _SURE) & self.within & (self.metal == metal)].sum()
         )
 
     def _passes(self, other: "Consistency", test: _Test) -> bool:
-        counted = self.remote if test.remote else True
         pro, con = (
             self.voxels[
                 (a.confirmed > test.level)
                 & (b.contradicted > test.level)
                 & (b.within | test.outside)
-                & counted
             ]
             for a, b in ((self, other), (other, self))
         )
-        # A witness that stands for many voxels may be a stray.
+        # A feature that stands for many voxels may be a stray.
         chance = np.sqrt((pro * (pro - 1)).sum())
         return bool(pro.sum() - chance > test.odds * con.sum() + test.voxels)
 
 
 class Features:
-    """One look's witnesses, and what it can say of another's."""
+    """One volume's features, and what is needed to look up another's in it."""
 
     def __init__(self, volume: CoarseVolume) -> None:
         self.value, values, half = volume.value, volume.value.values, volume.seen.grid
         seen, small = ~dilate(volume.seen.values < 1), halve(values)
-        uncertainty = np.where(seen, volume.uncertainty.values + np.float32(1e-3), _UNSEEN)
+        streaks = np.where(seen, volume.streaks.values + np.float32(1e-3), _UNSEEN)
         inside = _enclosed(binomial_blur(small) > 0.5)
-        self.uncertainty, self.inside = (
-            Field(uncertainty, half),
-            Field(inside.astype(np.float32), half),
-        )
+        self.streaks, self.inside = Field(streaks, half), Field(inside.astype(np.float32), half)
         self.floor = Field(-dilate(-values), volume.value.grid)
         self.ceiling = Field(dilate(values), volume.value.grid)
         # Streaks scale with the metal that throws them, and stay well under it.
-        brightest = dilate(small, 3)
-        heart = np.maximum(0.6 * dilate(brightest), max(0.2 * float((small * seen).max()), 2.5))
-        metal = values > upsample(np.where(seen, heart, np.inf))
-        slack = upsample(np.float32(_FAINT) * uncertainty)
+        core = np.maximum(0.6 * dilate(small, 4), max(0.2 * float((small * seen).max()), 2.5))
+        metal = values > upsample(np.where(seen, core, np.inf))
+        slack = upsample(np.float32(_FAINT) * streaks)
         low, high = values - slack, values + slack
         kinds = [
             metal,
@@ -143,23 +124,20 @@ class Features:
         offsets = np.concatenate(found)
         self.metal = np.arange(len(offsets)) < len(found[0])
         self.points, self.values = volume.value.points(offsets), values.ravel()[offsets]
-        self.remote = brightest.take(self.uncertainty.offsets(self.points)) < 3
-        self.uncertainties, self.within = (
-            self.uncertainty.near(self.points),
-            self.inside.near(self.points) > 0,
-        )
+        self.own_streaks = self.streaks.nearest(self.points)
+        self.within = self.inside.nearest(self.points) > 0
 
     def check_against(self, other: "Features", transform: Floats) -> tuple[Flags, Singles, Singles]:
-        """`within`, `contradicted` and `confirmed`, as in `Consistency`."""
+        """Return `within`, `contradicted` and `confirmed`, as in `Consistency`."""
         there, own = apply_transform(transform, self.points), self.values
-        at, roughly = other.value.offsets(there), other.uncertainty.offsets(there)
+        at, roughly = other.value.offsets(there), other.streaks.offsets(there)
         value, floor, ceiling = (
             f.values.take(at) for f in (other.value, other.floor, other.ceiling)
         )
-        theirs = other.uncertainty.values.take(roughly)
-        uncertainty, scale = self.uncertainties + theirs, np.maximum(own, 1)
+        theirs = other.streaks.values.take(roughly)
+        streaks, scale = self.own_streaks + theirs, np.maximum(own, 1)
         gap = np.maximum(own - ceiling, np.minimum(floor, 1) - np.maximum(own, 0))
-        contradicted = (gap - _MARGIN * scale * np.sqrt(scale)) / uncertainty
+        contradicted = (gap - _MARGIN * scale * np.sqrt(scale)) / streaks
         agreement = _MARGIN - np.abs(compress(value) - compress(own))
         confirmed = 2 * agreement * scale / theirs
         seen = theirs < _UNSEEN
@@ -169,30 +147,28 @@ class Features:
         return self.within & (other.inside.values.take(roughly) > 0), contradicted, confirmed
 
 
-def check_consistency(fixed: Features, moving: Features, transform: Floats) -> Consistency:
-    """Put each scan's witnesses to the other."""
+def compare(features: Sequence[Features], transform: Floats) -> Consistency:
+    """Look up each of two scans' features in the other."""
+    fixed, moving = features
     sides = fixed.check_against(moving, transform), moving.check_against(fixed, invert(transform))
     return Consistency(
         np.concatenate([fixed.voxels, moving.voxels]),
         np.concatenate([fixed.metal, moving.metal]),
-        np.concatenate([fixed.remote, moving.remote]),
-        np.concatenate([side[0] for side in sides]),
-        np.concatenate([side[1] for side in sides]),
-        np.concatenate([side[2] for side in sides]),
+        *(np.concatenate(column) for column in zip(*sides, strict=True)),
     )
 
 
 def best_candidate(checks: dict[int, Consistency], candidates: list[int]) -> int:
-    """The first entrant, unless a later one leads it."""
+    """Return the first candidate, unless a later one beats it."""
     best = candidates[0]
     for k in candidates[1:]:
-        if checks[k].leads(checks[best]):
+        if checks[k].beats(checks[best]):
             best = k
     return best
 
 
 def _enclosed(solid: Flags) -> Flags:
-    """The voxels with material on both sides, along two axes or more."""
+    """Return the voxels with material on both sides, along two axes or more."""
     count = np.zeros(solid.shape, np.int8)
     for axis in range(3):
         behind = np.flip(np.logical_or.accumulate(np.flip(solid, axis), axis), axis)

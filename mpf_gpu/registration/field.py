@@ -1,8 +1,4 @@
-"""Small volumes on the host, read at any points.
-
-Points are `[..., xyz, n]` in mm, and a batch of *moves* is `[..., 3, 4]`: a turn, which may mirror,
-beside a shift.
-"""
+"""Small volumes on the host, read at any points. Points are `[..., xyz, n]`, in mm."""
 
 from dataclasses import dataclass
 
@@ -10,25 +6,33 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from mpf_gpu.core import Array, Floats, Grid
+from mpf_gpu.core import Array, Grid
 
 Singles = NDArray[np.float32]
 Indices = NDArray[np.intp]
 
-_NEIGHBOURS = np.mgrid[-1:2, -1:2, -1:2].reshape(3, -1)
-# A cubic B-spline's. Plain differences lean towards the axes, and feign a grip on a round skin.
-_SLOPES = (_NEIGHBOURS * 3 * np.where(_NEIGHBOURS, 1 / 6, 2 / 3).prod(axis=0)).astype(np.float32)
+NEIGHBOURS = np.mgrid[-1:2, -1:2, -1:2].reshape(3, -1)
+# A cubic B-spline's derivatives. Plain differences lean towards the axes, so that a round surface
+# would seem to fix a spin.
+_SPLINE = np.array([[1 / 6, 2 / 3, 1 / 6], [-1 / 2, 0, 1 / 2], [1, -2, 1]], np.float32)
+_SLOPES, _CURVATURES = (
+    _SPLINE[np.array(orders)[..., None], NEIGHBOURS + 1].prod(axis=1)
+    for orders in (
+        np.eye(3, dtype=int),
+        [*2 * np.eye(3, dtype=int), (1, 1, 0), (1, 0, 1), (0, 1, 1)],
+    )
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A volume and its place. Beyond the grid it carries on as at the border."""
+    """A volume and its place. Beyond the grid, the border repeats."""
 
     values: Singles
     grid: Grid
 
     def at(self, points: Singles) -> Singles:
-        """Linear interpolation, at a third of the cost of SciPy's."""
+        """Interpolate linearly, at a third of the cost of SciPy's."""
         index = self._index(points)
         whole = np.floor(index)
         index -= whole
@@ -42,45 +46,54 @@ class Field:
         low, high = (_mix(along_x(k), along_x(k + cols), y) for k in (0, rows * cols))
         return _mix(low, high, z)
 
-    def near(self, points: Singles) -> Singles:
-        """The nearest voxel's value."""
+    def nearest(self, points: Singles) -> Singles:
+        """Return the nearest voxel's value."""
         return self.values.take(self.offsets(points))
 
     def offsets(self, points: Singles) -> Indices:
-        """Of the nearest voxels, into the flat volume."""
+        """Return the offsets of the nearest voxels into the flat volume."""
         return self._flat(np.rint(self._index(points)))
 
     def holds(self, points: Singles) -> NDArray[np.bool_]:
-        """Whether each point lies in the grid."""
+        """Return whether each point lies in the grid."""
         half = np.array(self.grid.shape[::-1])[:, None] * self.grid.voxel_mm / 2
         return np.asarray(
             (np.abs(points - np.array(self.grid.centre_mm)[:, None]) < half).all(axis=-2)
         )
 
     def smoothly_at(self, points: Singles) -> Singles:
-        """A quadratic B-spline, whose blur is the same everywhere: no pull towards the voxels."""
-        return ndimage.map_coordinates(
-            self.values, self._index(points)[::-1], order=2, mode="nearest", prefilter=False
-        )
+        """Read as a quadratic B-spline, whose blur does not depend on the place in a voxel."""
+        index = np.moveaxis(self._index(points), -2, 0)[::-1]
+        return ndimage.map_coordinates(self.values, index, order=2, mode="nearest", prefilter=False)
 
     def points(self, offsets: Indices) -> Singles:
-        """The middles of the voxels at these offsets into the flat volume."""
+        """Return the middles of the voxels at these offsets into the flat volume."""
         index = np.array(np.unravel_index(offsets, self.grid.shape)[::-1])
         return (index * self.grid.voxel_mm + self.grid.origin_mm[:, None]).astype(np.float32)
 
     def slopes(self, offsets: Indices) -> Singles:
-        """`[xyz, n]`, per mm, at voxels that are not on the border."""
-        around = self._around(offsets)
+        """Return the gradient `[xyz, n]`, per mm, at voxels that are not on the border."""
+        around = self.values.take(self.step(offsets, NEIGHBOURS))
         return np.asarray(np.einsum("ak,kn->an", _SLOPES / np.float32(self.grid.voxel_mm), around))
 
-    def _around(self, offsets: Indices) -> Singles:
-        """`[27, n]`: the values at `_NEIGHBOURS`."""
+    def normals(self, offsets: Indices) -> Singles:
+        """Return the direction of the gradient, `[xyz, n]`."""
+        slopes = self.slopes(offsets)
+        return np.asarray(slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-20))
+
+    def hessians(self, offsets: Indices) -> Singles:
+        """Return the second derivatives xx, yy, zz, xy, xz and yz, per voxel, on a first axis."""
+        around = self.values.take(self.step(offsets.ravel(), NEIGHBOURS))
+        return np.asarray(np.einsum("ak,kn->an", _CURVATURES, around).reshape(6, *offsets.shape))
+
+    def step(self, offsets: Indices, steps: Array) -> Indices:
+        """Return `[step, n]`: the offsets at `steps`, `[xyz, step]` in voxels, from each voxel."""
         _, rows, cols = self.grid.shape
-        steps: Indices = (_NEIGHBOURS.T @ (1, cols, rows * cols)).astype(np.intp)
-        return self.values.take(offsets + steps[:, None])
+        jumps = (steps.T @ (1, cols, rows * cols)).astype(np.intp)
+        return np.asarray(np.clip(offsets + jumps[:, None], 0, self.values.size - 1))
 
     def steepness(self) -> Singles:
-        """The length of the gradient, per voxel; zero on the border."""
+        """Return the length of the gradient, per voxel; zero on the border."""
         v, result = self.values, np.zeros_like(self.values)
         inner = result[1:-1, 1:-1, 1:-1]
         inner += np.square(v[2:, 1:-1, 1:-1] - v[:-2, 1:-1, 1:-1])
@@ -101,47 +114,18 @@ class Field:
         return np.asarray((z * self.grid.shape[1] + y) * self.grid.shape[2] + x, np.intp)
 
 
-def apply_transform(transforms: Floats, points: Singles) -> Singles:
-    """The points under each move."""
-    single = transforms.astype(np.float32)
-    return single[..., :3] @ points + single[..., 3:]
-
-
-def invert(transforms: Floats) -> Floats:
-    """The opposite of each move."""
-    back = transforms[..., :3].swapaxes(-1, -2)
-    return np.concatenate([back, -back @ transforms[..., 3:]], axis=-1)
-
-
-def is_proper(transforms: Floats) -> NDArray[np.bool_]:
-    """Whether each move keeps the part's hand."""
-    return np.asarray(np.linalg.det(transforms[..., :3]) > 0)
-
-
-def from_rotations(rotations: Floats, start: Floats, end: Floats) -> Floats:
-    """The moves with these turns that take the point `start` to `end`."""
-    return np.concatenate([rotations, end[..., None] - rotations @ start[..., None]], axis=-1)
-
-
-def compose(second: Floats, first: Floats) -> Floats:
-    """Move by `first`, then by `second`."""
-    result = second[..., :3] @ first
-    result[..., 3] += second[..., 3]
-    return result
-
-
 def coarser(grid: Grid, factor: int = 2) -> Grid:
-    """The same box, whose shape `factor` divides, in larger voxels."""
+    """Return the same box, whose shape `factor` divides, in larger voxels."""
     return Grid(np.array(grid.shape) // factor, grid.voxel_mm * factor, grid.centre_mm)
 
 
 def upsample(volume: Array) -> Array:
-    """Each voxel as 2 x 2 x 2."""
+    """Repeat each voxel as 2 x 2 x 2."""
     return volume.repeat(2, 2).repeat(2, 1).repeat(2, 0)
 
 
-def draw(worth: Singles | NDArray[np.bool_], count: int) -> Indices:
-    """At most `count` flat offsets, drawn in proportion to `worth` and alike on every run."""
+def sample_offsets(worth: Singles | NDArray[np.bool_], count: int) -> Indices:
+    """Draw at most `count` flat offsets in proportion to `worth`, the same on every run."""
     offsets = np.flatnonzero(worth > 0)
     if offsets.size <= count:
         return offsets

@@ -1,87 +1,79 @@
 """Lay one scan on another, and judge the result."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Floats, InputError
-from mpf_gpu.core.geometry import pixel_at_axis_mm
-from mpf_gpu.registration.coarse import CoarseVolume, Survey, coarse_volume
-from mpf_gpu.registration.consistency import (
-    Consistency,
-    Features,
-    best_candidate,
-    check_consistency,
-)
-from mpf_gpu.registration.field import invert, is_proper
+from mpf_gpu.registration.coarse import Survey, coarse_volume, detail_volume, voxel_sizes_mm
+from mpf_gpu.registration.consistency import Consistency, Features, best_candidate, compare
+from mpf_gpu.registration.freedom import Freedom
 from mpf_gpu.registration.missing_cone import remove_missing_cones
 from mpf_gpu.registration.pyramid import Pyramid
 from mpf_gpu.registration.refine import refine_transform
 from mpf_gpu.registration.search import Search
+from mpf_gpu.registration.spots import Sightings, SpotPair
+from mpf_gpu.registration.starts import from_spots
+from mpf_gpu.registration.transforms import invert, is_proper
 
 Objection = Literal["shape", "metal", "inside", "mirror"]
 
-# Voxels across the smaller part in the search, and at most across the larger.
-_SEARCH_VOXELS, _MOST_SEARCH_VOXELS = 88, 160
-# Pixels across the part at which the last refinement bins once more.
-_BINNINGS = (170, 500, 900)
-_MOST_RIVALS = 7
-# A difference's gravity is 1 where it rules out one part, and is told to the user from here on.
+_MOST_ALTERNATIVES = 7
+# Poses are tied if their fits differ by less than this, and distinct if they lie this many
+# voxels of the search's detail apart.
+_TIED, _DISTINCT = 0.05, 3
+# A difference's severity is 1 where it rules out one part, and is told to the user from here on.
 _WORTH_A_WARNING = 0.35
 
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """The best move from one scan's frame to another's.
+    """The best transform from one scan's frame to another's.
 
     Attributes:
         fit: From 0 to 1.
-        rivals: Other moves that fit as well.
+        alternatives: Other transforms that fit as well.
         objection: What speaks against the scans being of one part.
         sure: Whether the objection is beyond doubt.
+        follows_hint: Whether the transform is the one that the hint led to.
+        spots: The pores and inclusions that broke a tie.
+        undetermined: How many of the six degrees of freedom the scans leave to the hint.
     """
 
     transform: Floats
     fit: float
-    rivals: list[Floats] = field(default_factory=list)
+    alternatives: tuple[Floats, ...] = ()
     objection: Objection | None = None
     sure: bool = False
+    follows_hint: bool = False
+    spots: Sightings | None = None
+    undetermined: int = 0
 
 
 def match(backend: Backend, first: Survey, second: Survey, hint: Floats | None = None) -> Match:
-    """The pose that `hint` leads to is taken unless another is plainly better."""
-    coarse, fine = _voxels_mm(first, second)
-    found = _Pair(backend, first, second, coarse).best(hint)
+    """Search all poses. The one that `hint` leads to is taken unless another is plainly better."""
+    found = _Pair(backend, first, second).best(hint)
     if found.objection and abs(math.log(first.matrix_mu / second.matrix_mu)) > 0.15:
         # The scans may not differ in gain, but in which material they see most of.
-        matrix_mu = min(first.matrix_mu, second.matrix_mu)
-        level = replace(first, matrix_mu=matrix_mu), replace(second, matrix_mu=matrix_mu)
-        again = _Pair(backend, *level, coarse).best(hint)
-        if (again.sure, bool(again.objection)) < (found.sure, True):
-            (first, second), found = level, again
-    if fine < 0.75 * coarse and not found.sure:
-        found = _refine_finer(
-            coarse_volume(backend, first, fine), coarse_volume(backend, second, fine), found
+        mu = min(first.matrix_mu, second.matrix_mu)
+        again = _Pair(backend, replace(first, matrix_mu=mu), replace(second, matrix_mu=mu)).best(
+            hint
         )
+        if (again.sure, bool(again.objection)) < (found.sure, True):
+            return again
     return found
 
 
-def _voxels_mm(first: Survey, second: Survey) -> tuple[float, float]:
-    """The voxel of the search, and that of the last refinement."""
-    pixel = max(pixel_at_axis_mm(survey.scan.geometry) for survey in (first, second))
-    small, large = sorted(float(np.cbrt(s.box.size)) * s.box.voxel_mm for s in (first, second))
-    coarse = max(pixel, small / _SEARCH_VOXELS, large / _MOST_SEARCH_VOXELS)
-    return coarse, pixel * (1 + sum(large / pixel > across for across in _BINNINGS))
-
-
 class _Pair:
-    """Two scans at the search's voxel. Inside, the one that shows less comes first."""
+    """Two scans, coarse for the search and fine for the end. The one that shows less is first."""
 
-    def __init__(self, backend: Backend, first: Survey, second: Survey, voxel_mm: float) -> None:
-        volumes = [coarse_volume(backend, survey, voxel_mm) for survey in (first, second)]
+    def __init__(self, backend: Backend, first: Survey, second: Survey) -> None:
+        coarse_mm, fine_mm, self.finest_mm = voxel_sizes_mm(first, second)
+        volumes = [coarse_volume(backend, survey, coarse_mm) for survey in (first, second)]
         pyramids = [Pyramid(one) for one in volumes]
         for survey, pyramid in zip((first, second), pyramids, strict=True):
             if pyramid.is_blank:
@@ -90,101 +82,137 @@ class _Pair:
                     "scan's pose, or use less binning."
                 )
         self.swapped = pyramids[1].volume_mm3 < 0.9 * pyramids[0].volume_mm3
-        if self.swapped:
-            volumes, pyramids = volumes[::-1], pyramids[::-1]
-        self.volumes, self.search = (volumes[0], volumes[1]), Search(*pyramids)
-        self.features = Features(volumes[0]), Features(volumes[1])
+        order = slice(None, None, -1 if self.swapped else 1)
+        self.backend, self.surveys = backend, [first, second][order]
+        self.coarse = self.fine = volumes[order]
+        if fine_mm < coarse_mm:
+            self.fine = [coarse_volume(backend, survey, fine_mm) for survey in self.surveys]
+        self.search = Search(*pyramids[order])
+        self.features = [Features(volume) for volume in self.coarse]
+
+    @cached_property
+    def spots(self) -> SpotPair:
+        return SpotPair([(volume.value, volume.seen) for volume in self.fine])
 
     def best(self, hint: Floats | None) -> Match:
-        """Search quickly, and again more widely unless that gives a close fit."""
-        hinted = None if hint is None else self.search.near(self._oriented(hint))
-        found = self._judge(self.search.candidates(), hinted)
+        """Search quickly, then more widely if the fit is poor, and look closer at a tie."""
+        hint = None if hint is None else self._oriented(hint)
+        hinted = None if hint is None else self.search.near(hint)
+        found = self._judge(candidates := self.search.candidates(), hinted)
         if found.objection or found.fit < 0.8:
-            found = self._judge(self.search.candidates(thorough=True), hinted)
-        rivals = [self._oriented(rival) for rival in found.rivals]
-        return replace(found, transform=self._oriented(found.transform), rivals=rivals)
+            found = self._judge(candidates := self.search.candidates(thorough=True), hinted)
+        if found.alternatives and self.finest_mm < self.fine[0].value.grid.voxel_mm:
+            finest = (detail_volume(self.backend, one, self.finest_mm) for one in self.surveys)
+            self.spots = SpotPair(list(zip(finest, (one.seen for one in self.fine), strict=True)))
+            found = self._judge(candidates, hinted)
+        if self.fine is not self.coarse and not found.sure:
+            found = self._refine_finer(found)
+        transform, undetermined = found.transform, 0
+        if (found.spots or found.follows_hint) and not found.objection:
+            hint = hint if found.follows_hint else None
+            transform, undetermined = Freedom(self.fine, transform).settle(found.spots, hint)
+        others = tuple(map(self._oriented, found.alternatives))
+        return replace(
+            found,
+            transform=self._oriented(transform),
+            alternatives=others,
+            undetermined=undetermined * found.follows_hint,
+        )
 
     def _oriented(self, transform: Floats) -> Floats:
         return invert(transform) if self.swapped else transform
 
     def _judge(self, transforms: Floats, hinted: Floats | None) -> Match:
         fits, is_rotation = self.search.fit(transforms), is_proper(transforms)
-        # Where even the best fits badly, it may lay fixture on fixture, so worse ones have a say.
+        # Where even the best fits badly, it may lay fixture on fixture, so worse ones are checked.
         proper, mirrors = (
-            np.flatnonzero(handedness & (fits >= top - np.clip(3 * (1 - top), 0.06, 0.4))).tolist()
-            for handedness, top in (
-                (is_rotation, fits[is_rotation].max()),
-                (~is_rotation, fits.max()),
-            )
+            np.flatnonzero(kind & (fits >= top - np.clip(3 * (1 - top), 0.06, 0.4))).tolist()
+            for kind, top in ((is_rotation, fits[is_rotation].max()), (~is_rotation, fits.max()))
         )
-        checks = {k: check_consistency(*self.features, transforms[k]) for k in proper + mirrors}
+        checks = {k: compare(self.features, transforms[k]) for k in proper + mirrors}
         best = best_candidate(checks, proper)
-        start = transforms[best]
+        start, follows_hint = transforms[best], False
         if hinted is not None:
-            ours = check_consistency(*self.features, hinted)
+            ours = compare(self.features, hinted)
             close = self.search.fit(hinted) > fits[best] - 0.1
             if ours.beats(checks[best]) or (close and not checks[best].beats(ours, plainly=True)):
-                start, proper = hinted, []
-        transform = refine_transform(*self.volumes, start)
-        ours, fit = (
-            check_consistency(*self.features, transform),
-            float(np.clip(self.search.fit(transform), 0, 1)),
-        )
+                start, follows_hint = hinted, True
+        refined = refine_transform(self.coarse, start)
+        transform, tied, spots = self._break_tie(refined, transforms[proper], follows_hint)
+        follows_hint &= bool(self.search.apart(transform, refined) < _DISTINCT)
+        ours = compare(self.features, transform)
+        fit = float(np.clip(self.search.fit(transform), 0, 1))
         objection, sure = self._objection(transform, ours)
         if mirrors:
             k = best_candidate(checks, mirrors)
             better = checks[k].beats(ours) and fits[k] > fit
-            plain = checks[k].beats(ours, plainly=True) or (
-                better and fits[k] > max(fit + 0.02, 0.9)
-            )
+            better &= not (spots and spots.beats(self.spots.sight(transforms[k])))
+            plain = checks[k].beats(ours, plainly=True)
+            plain |= better and fits[k] > max(fit + 0.02, 0.9)
             if (sure or plain or better) and not self._objection(transforms[k], checks[k])[1]:
                 objection, sure = "mirror", bool(sure or plain)
-        rivals = [
-            transforms[k]
-            for k in proper
-            if fits[k] > fit - 0.05
-            and self.search.apart(transforms[k], transform) > 3
-            and not ours.beats(checks[k])
-        ]
-        return Match(transform, fit, rivals[:_MOST_RIVALS], objection, sure)
+        tied = [t for t in tied if not (follows_hint or ours.beats(compare(self.features, t)))]
+        return Match(
+            transform, fit, tuple(tied[:_MOST_ALTERNATIVES]), objection, sure, follows_hint, spots
+        )
+
+    def _break_tie(
+        self, transform: Floats, others: Floats, hinted: bool
+    ) -> tuple[Floats, list[Floats], Sightings | None]:
+        """Return the best of the poses that fit alike, those still tied, and the deciding spots.
+
+        The spots also propose poses, as a round part fits itself in more than a search can list.
+        """
+        search, least = self.search, self.search.fit(transform) - _TIED
+        others = others[search.fit(others) > least]
+        if not (search.apart(others, transform) > _DISTINCT).any():
+            return transform, [], None
+        proposed = from_spots(self.spots, transform, *search.shared_moments(transform))
+        proposed = search.distinct(proposed, self.spots.rank(proposed), 30)
+        pool = np.array([transform, *others, *proposed[search.fit(proposed) > least - _TIED][:8]])
+        seen = [self.spots.sight(one) for one in pool]
+        best = int(np.argmax([one.evidence.sum() for one in seen]))
+        if seen[best].beats(seen[0], plainly=hinted):
+            winner = refine_transform(self.coarse, pool[best])
+            winner = Freedom(self.coarse, winner).settle(seen[best], None)[0]
+            if not compare(self.features, transform).beats(compare(self.features, winner), True):
+                transform = winner
+        ours = seen[best if search.apart(pool[best], transform) < _DISTINCT else 0]
+        beaten = np.array([ours.beats(one) for one in seen])
+        tied = pool[~beaten & (search.apart(pool, transform) > _DISTINCT)]
+        tied = search.distinct(tied, np.zeros(len(tied)), len(tied))
+        return transform, list(tied), ours if beaten.any() else None
+
+    def _refine_finer(self, found: Match) -> Match:
+        """Refine on finer voxels, whose smaller features may also tell the alternatives apart."""
+        starts = (found.transform, *found.alternatives)
+        transforms = [refine_transform(self.fine, start) for start in starts]
+        if not found.alternatives:
+            return replace(found, transform=transforms[0])
+        features = [Features(volume) for volume in self.fine]
+        checks = {k: compare(features, transform) for k, transform in enumerate(transforms)}
+        best = best_candidate(checks, list(checks))
+        tied = [k for k in checks if k != best and not checks[best].beats(checks[k])]
+        return replace(
+            found, transform=transforms[best], alternatives=tuple(transforms[k] for k in tied)
+        )
 
     def _objection(self, transform: Floats, checks: Consistency) -> tuple[Objection | None, bool]:
-        """The gravest difference under this move, and whether it rules out one part."""
-        surface, fit = self.search.shared_surface(transform), float(self.search.fit(transform))
-        shape = max((1 - surface) / 0.55, (1 - fit) / 0.72) ** 3
+        """Return the severest difference under a transform, and whether it rules out one part."""
+        shape = self.search.shape_difference(transform)
         if shape > 1:
             return "shape", True
         inner = self._severities(checks)
         if inner.max() > _WORTH_A_WARNING:
             # The cone may have hidden a level gap or sheet from one of the scans.
-            fixed, moving = (
-                Features(one) for one in remove_missing_cones(*self.volumes, transform)
-            )
-            inner = np.minimum(inner, self._severities(check_consistency(fixed, moving, transform)))
+            features = [Features(one) for one in remove_missing_cones(self.coarse, transform)]
+            inner = np.minimum(inner, self._severities(compare(features, transform)))
         severity: dict[Objection, float] = {"shape": shape, "metal": inner[0], "inside": inner[1]}
         worst = max(severity, key=severity.__getitem__)
         return (worst if severity[worst] > _WORTH_A_WARNING else None), bool(severity[worst] > 1)
 
     def _severities(self, checks: Consistency) -> Floats:
-        """Of the conflicts in the metal, and of those in the rest of the part."""
-        part = self.search.fixed.volume_mm3 / self.volumes[0].value.grid.voxel_mm ** 3
+        """Return the severity of the conflicts in the metal, and of those in the rest."""
+        part = self.search.fixed.volume_mm3 / self.coarse[0].value.grid.voxel_mm ** 3
         allowed = 30 + 0.02 * float(checks.voxels[checks.metal].sum()), 100 + 0.005 * part
-        return np.asarray(
-            np.divide([checks.conflict(metal=True), checks.conflict(metal=False)], allowed)
-        )
-
-
-def _refine_finer(first: CoarseVolume, second: CoarseVolume, found: Match) -> Match:
-    """Refine on finer voxels, whose smaller features may also tell the rivals apart."""
-    transforms = [
-        refine_transform(first, second, transform) for transform in (found.transform, *found.rivals)
-    ]
-    if len(transforms) == 1:
-        return replace(found, transform=transforms[0])
-    features = Features(first), Features(second)
-    checks = {k: check_consistency(*features, transform) for k, transform in enumerate(transforms)}
-    best = best_candidate(checks, list(checks))
-    rivals = [
-        m for k, m in enumerate(transforms) if k != best and not checks[best].beats(checks[k])
-    ]
-    return replace(found, transform=transforms[best], rivals=rivals)
+        return np.array([checks.conflict(metal=True), checks.conflict(metal=False)]) / allowed

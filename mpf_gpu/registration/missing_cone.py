@@ -1,10 +1,11 @@
-"""Give two looks the same blind spots.
+"""Take the same missing frequencies out of two volumes.
 
 A circular scan misses the frequencies near its axis, so it smears and tilts the faces that lie
 almost level, and its streaks gather there too. With both scans' cones of frequencies taken out of
 both volumes, what is left was measured by both.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import fft
 from mpf_gpu.core import Floats
 from mpf_gpu.registration.coarse import CoarseVolume
 from mpf_gpu.registration.field import Field
+from mpf_gpu.registration.transforms import scale_of
 
 # In cycles a voxel. Slower shading stays, so that levels keep their meaning.
 _SHADING = 0.03
@@ -21,15 +23,14 @@ _SHUT, _OPEN = 0.5, 2.2
 _PLANES_AT_ONCE = 16
 
 
-def remove_missing_cones(
-    fixed: CoarseVolume, moving: CoarseVolume, transform: Floats
-) -> tuple[CoarseVolume, CoarseVolume]:
-    """Both looks without either's blind cone."""
-    z = np.array([0.0, 0.0, 1.0])
-    return (
-        _without(fixed, [(z, fixed.cone), (transform[2, :3], moving.cone)]),
-        _without(moving, [(z, moving.cone), (transform[:, 2], fixed.cone)]),
-    )
+def remove_missing_cones(volumes: Sequence[CoarseVolume], transform: Floats) -> list[CoarseVolume]:
+    """Return the two volumes without the cone that either scan missed."""
+    (fixed, moving), z = volumes, np.array([0.0, 0.0, 1.0])
+    rotation = transform[:, :3] / scale_of(transform)
+    return [
+        _without(fixed, [(z, fixed.cone), (rotation[2], moving.cone)]),
+        _without(moving, [(z, moving.cone), (rotation[:, 2], fixed.cone)]),
+    ]
 
 
 def _without(volume: CoarseVolume, cones: list[tuple[Floats, float]]) -> CoarseVolume:

@@ -1,183 +1,187 @@
-"""The last fraction of a voxel, from the edges that streaks have not spoiled.
+"""Refine a pose and a scale to a small fraction of a voxel, on the edges that both scans show.
 
-An edge lies where the profile across it is steepest, a place that no gain, offset, blur or even
-slope can move. Each edge of one scan is sought along its normal in the other, and the pose closes
-the gaps. Edges count for less where metal may have spoiled them, or their neighbours disagree.
+An edge lies where the profile across it is steepest, which no gain, offset or even slope can move.
+Each edge of one scan is sought along its normal in the other, and the fit closes the gaps.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
-from scipy import optimize
-from scipy.spatial.transform import Rotation
 
 from mpf_gpu.core import Floats
 from mpf_gpu.core.grid import corners_mm
 from mpf_gpu.registration.coarse import CoarseVolume
-from mpf_gpu.registration.field import (
-    Field,
-    Indices,
-    Singles,
-    apply_transform,
-    compose,
-    draw,
-    from_rotations,
-)
+from mpf_gpu.registration.field import Field, Indices, Singles, sample_offsets
 from mpf_gpu.registration.missing_cone import remove_missing_cones
+from mpf_gpu.registration.transforms import advance, apply_transform, jacobian, scale_of, spread
 
 _POINTS, _ROUNDS = 20_000, 10
-# In voxels: the step along a profile, a block of neighbours, the least error of an edge's place,
-# and a change of pose that no longer matters.
+# In voxels: the step along a profile, the side of a block of neighbours, the least error of an
+# edge's position, and a change of pose that no longer matters.
 _PACE, _BLOCK, _FLOOR, _SETTLED = 0.8, 5, 0.03, 0.012
-# In units of the host: the faintest slope a voxel that is an edge, the most that one is worth,
-# the least sharpness, and the noise in it.
+_ACROSS = np.array([-1.5, -0.5, 0.5, 1.5], np.float32) * np.float32(_PACE)
+_BESIDE = np.array([-3.5, -2.5, 2.5, 3.5], np.float32)
+# In units of the matrix attenuation: the faintest slope a voxel that is an edge, the slope above
+# which edges count alike, the least sharpness, and the noise in the sharpness.
 _FAINT, _STEEP, _BLUNT, _NOISE = 0.06, 0.3, 0.015, 0.012
-# The share of a look's doubt that disturbs a profile. Streaks can lock on to each other, so the
-# first rounds go by the cleanest edges alone.
-_STREAKS, _WARY_STREAKS, _WARY_ROUNDS = 0.04, 0.25, 2
+# The share of the streak bound that disturbs a profile. Two scans' streaks can lock on to each
+# other, so the first rounds use only the cleanest edges.
+_STREAKS, _FIRST_STREAKS, _FIRST_ROUNDS = 0.04, 0.25, 2
+# A scale that moves the edges by fewer voxels than this is within the error of the fit, and so is
+# any likely scale of a part whose edges lie within this many voxels of their middle.
+_LEAST_SCALE_VOXELS, _LEAST_RADIUS = 0.04, 10
+# A larger difference of scale is another part, or a wrong distance that the user must correct.
+_MOST_SCALE = 0.03
+# Against a total weight of 1, so that what the edges do not determine stays where it is.
+_POSE_DAMPING, _BIAS_DAMPING = 2e-4, 1e-3
 
 
-def refine_transform(fixed: CoarseVolume, moving: CoarseVolume, transform: Floats) -> Floats:
-    """The best move within about a voxel of `transform`."""
-    corners = corners_mm(fixed.value.grid).T.astype(np.float32)
+def refine_transform(volumes: Sequence[CoarseVolume], transform: Floats) -> Floats:
+    """Return the best transform, with its scale, within about a voxel of `transform`."""
+    grid = volumes[0].value.grid
     for _ in range(3):
-        start, transform = (
-            transform,
-            _settle(*remove_missing_cones(fixed, moving, transform), transform),
-        )
+        start, edges = transform, _Edges(remove_missing_cones(volumes, transform), transform)
+        transform = edges.align(start)
+        moved = apply_transform(transform - start, corners_mm(grid).T.astype(np.float32))
         # The edges were chosen at the start, which must not have been far off.
-        if (
-            np.abs(apply_transform(transform - start, corners)).max()
-            < 0.6 * fixed.value.grid.voxel_mm
-        ):
+        if np.abs(moved).max() < grid.voxel_mm:
             break
+    radius = edges.radius_mm / grid.voxel_mm
+    if radius < _LEAST_RADIUS or abs(scale_of(transform) - 1) * radius < _LEAST_SCALE_VOXELS:
+        transform = edges.rescale(transform, 1)
+        transform = edges.move(transform, edges.step(transform, _STREAKS, scaled=False))
     return transform
 
 
-def _settle(fixed: CoarseVolume, moving: CoarseVolume, transform: Floats) -> Floats:
-    edges = _Edges(fixed, _shared_edges(fixed, moving, transform))
-    asked = step = np.zeros(6)
-    for count in range(_ROUNDS):
-        wary = count < _WARY_ROUNDS
-        last, asked = asked, edges.step(moving, transform, _WARY_STREAKS if wary else _STREAKS)
-        if count > _WARY_ROUNDS:
-            # Streaks pass for edges and hold the pose back. The last step shows by how much.
-            along = step / np.linalg.norm(step)
-            answered = np.clip((last - asked) @ along / np.linalg.norm(step), 0.2, 1)
-            step = asked + along * (asked @ along) * (1 / answered - 1)
-        else:
-            step = asked
-        rotation = Rotation.from_rotvec(step[:3] / edges.radius_mm).as_matrix()
-        transform = compose(
-            transform, from_rotations(rotation, edges.centre, edges.centre + step[3:])
-        )
-        if not wary and np.abs(step).max() < _SETTLED * edges.voxel_mm:
-            break
-    return transform
-
-
-def _shared_edges(fixed: CoarseVolume, moving: CoarseVolume, transform: Floats) -> Indices:
-    """Voxels of `fixed` where both looks are about as steep, which few streaks are."""
+def shared_edges(volumes: Sequence[CoarseVolume], transform: Floats) -> Indices:
+    """Return voxels of the first volume where both are about as steep, which few streaks are."""
+    fixed, moving = volumes
     steepness = fixed.value.steepness()
-    offsets = draw(steepness > _FAINT, 8 * _POINTS)
+    offsets = sample_offsets(steepness > _FAINT, 8 * _POINTS)
     ours, points = steepness.take(offsets), fixed.value.points(offsets)
-    theirs = moving.value.steepness().take(moving.value.offsets(apply_transform(transform, points)))
-    at = fixed.seen.offsets(points)
+    there = apply_transform(transform, points)
+    theirs = moving.value.steepness().take(moving.value.offsets(there))
     worth = np.minimum(ours, np.float32(_STEEP)) - np.float32(_FAINT)
-    worth *= fixed.seen.values.take(at) / (1 + np.square(fixed.uncertainty.values.take(at) / 4))
-    return offsets[draw(worth * ((theirs > ours / 2) & (theirs < 2 * ours)), _POINTS)]
+    worth *= fixed.seen.nearest(points) * moving.seen.nearest(there)
+    worth /= 1 + np.square(fixed.streaks.nearest(points) / 4)
+    return offsets[sample_offsets(worth * ((theirs > ours / 2) & (theirs < 2 * ours)), _POINTS)]
 
 
 class _Edges:
-    """Points on the edges of one look, with their normals."""
+    """Points on the edges of one volume, with their normals, to be sought in the other."""
 
-    def __init__(self, volume: CoarseVolume, offsets: Indices) -> None:
-        value, grid = volume.value, volume.value.grid
-        self.voxel_mm, self.centre = grid.voxel_mm, np.array(grid.centre_mm)
-        self.radius_mm = max(grid.shape) * grid.voxel_mm / 2
-        points, slopes = value.points(offsets), value.slopes(offsets)
-        normals = slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-20)
-        place, sharpness = _locate(value, points, normals)
-        kept = np.flatnonzero((np.abs(place) < 0.7) & (sharpness > _BLUNT))
-        self.normals = normals[:, kept]
-        self.points = points[:, kept] + self.normals * place[kept] * np.float32(grid.voxel_mm)
-        self.place, self.sharpness = _locate(value, self.points, self.normals)
-        self.uncertainties = volume.uncertainty.near(self.points)
-        self.dense = value.near(self.points) > 1.5
+    def __init__(self, volumes: Sequence[CoarseVolume], transform: Floats) -> None:
+        fixed, moving = volumes
+        value, grid = fixed.value, fixed.value.grid
+        offsets = shared_edges(volumes, transform)
+        points, normals = value.points(offsets), value.normals(offsets)
+        position, sharpness = _locate(value, points, normals)
+        kept = np.flatnonzero((np.abs(position) < 0.7) & (sharpness > _BLUNT))
+        self.moving, self.voxel_mm, self.normals = moving, grid.voxel_mm, normals[:, kept]
+        self.points = points[:, kept] + self.normals * position[kept] * np.float32(grid.voxel_mm)
+        self.position, self.sharpness = _locate(value, self.points, self.normals)
+        self.streaks = fixed.streaks.nearest(self.points)
+        self.dense = value.nearest(self.points) > 1.5
         blocks = np.array(np.unravel_index(offsets[kept], grid.shape)) // _BLOCK
         flat = np.ravel_multi_index(tuple(blocks), grid.shape)
         self.blocks = np.unique(flat, return_inverse=True)[1]
         self.counts = np.bincount(self.blocks)[self.blocks]
-        arms = (self.points - self.centre[:, None]) / self.radius_mm
-        self.rigid = np.vstack([np.cross(arms, self.normals, axis=0), self.normals])
+        self.centre, self.radius_mm = spread(self.points)
+        motions = jacobian(self.points, self.normals, self.centre, self.radius_mm)
+        there, turned = self._moved(transform)
+        for _ in range(2):
+            there += turned * _locate(moving.value, there, turned)[0] * np.float32(grid.voxel_mm)
+        # Each scan displaces its own edges a little, which would pass for a scale if not fitted.
+        biases = [*_biases(fixed, self.points, self.normals), *_biases(moving, there, turned)]
+        self.rows = np.vstack([motions, self.dense, ~self.dense, *biases])
 
-    def step(self, other: CoarseVolume, transform: Floats, streaks: float) -> Floats:
-        """In mm: the turn, as an arc at `radius_mm`, and the shift that close the gaps."""
-        there, normals = (
-            apply_transform(transform, self.points),
-            transform[:, :3].astype(np.float32) @ self.normals,
+    def align(self, transform: Floats) -> Floats:
+        """Return the transform after steps that close the gaps, until it no longer changes."""
+        asked = step = np.zeros(7)
+        for count in range(_ROUNDS):
+            streaks = _FIRST_STREAKS if count < _FIRST_ROUNDS else _STREAKS
+            last, asked = asked, self.step(transform, streaks)
+            if count > _FIRST_ROUNDS:
+                # Streaks pass for edges and hold the pose back. The last step shows by how much.
+                along = step / np.linalg.norm(step)
+                answered = float((last - asked) @ along / np.linalg.norm(step))
+                # No answer at all means that the part can slide or spin that way.
+                answered = min(max(answered, 0.2), 1) if answered > 0.1 else 1
+                step = asked + along * (asked @ along) * (1 / answered - 1)
+            else:
+                step = asked
+            transform = self.move(transform, step)
+            if count >= _FIRST_ROUNDS and np.abs(step).max() < _SETTLED * self.voxel_mm:
+                break
+        return self.rescale(
+            transform, 1 + np.clip(scale_of(transform) - 1, -_MOST_SCALE, _MOST_SCALE)
         )
-        place, sharpness = _locate(other.value, there, normals)
-        gaps = (place - self.place).astype(np.float64)
-        found = (other.seen.near(there) > 0) & (sharpness > _BLUNT / 2)
+
+    def move(self, transform: Floats, step: Floats) -> Floats:
+        """Return the transform after a step in mm, ordered like the rows of `jacobian`."""
+        return advance(transform, step, self.centre, self.radius_mm)
+
+    def rescale(self, transform: Floats, scale: float) -> Floats:
+        """Return the transform with this scale. The middle of the edges stays where it lands."""
+        growth = (scale / scale_of(transform) - 1) * self.radius_mm
+        return self.move(transform, np.append(np.zeros(6), growth))
+
+    def step(self, transform: Floats, streaks: float, scaled: bool = True) -> Floats:
+        """Return the step that closes the gaps best under Cauchy's loss."""
+        there, normals = self._moved(transform)
+        position, sharpness = _locate(self.moving.value, there, normals)
+        gaps = (position - self.position).astype(np.float64)
+        found = (self.moving.seen.nearest(there) > 0) & (sharpness > _BLUNT / 2)
         close = found & (np.abs(gaps) < 0.5)
         if close.sum() < 20:
-            return np.zeros(6)
+            return np.zeros(7)
         # An edge that is much sharper or blunter than its match has met a streak. Metal, whose
         # level changes with the pose, is allowed more.
         unlike = np.log(sharpness / self.sharpness)
         unlike = (unlike - np.median(unlike[close])) * np.where(self.dense, 1, 2)
-        weights = found / (1 + np.square(np.square(unlike)))
-        uncertainty = np.square(self.uncertainties) + np.square(other.uncertainty.near(there))
-        noise = (_NOISE**2 + streaks**2 * uncertainty) / np.minimum(sharpness, self.sharpness) ** 2
-        # Blur and hardening swell a shape, by an amount that varies with each scan's axis.
-        swelling = [self.dense, ~self.dense, self.normals[2] ** 2, normals[2] ** 2]
-        jacobian, solution = np.vstack([self.rigid, *swelling]), np.zeros(10)
-        for _ in range(2):
-            variance = _FLOOR**2 + noise + 0.6 * self._scatter(gaps - _times(solution, jacobian))
-            solution = _robust_fit(jacobian, gaps, weights, variance, solution)
-        return solution[:6] * self.voxel_mm
+        trust = found / (1 + np.square(np.square(unlike)))
+        bound = np.square(self.streaks) + np.square(self.moving.streaks.nearest(there))
+        noise = (_NOISE**2 + streaks**2 * bound) / np.minimum(sharpness, self.sharpness) ** 2
+        index, residual = np.arange(len(self.rows)), gaps
+        rows = self.rows * (scaled | (index != 6))[:, None]
+        damping = np.diag(np.where(index < 7, _POSE_DAMPING, _BIAS_DAMPING))
+        for _ in range(4):
+            width = 6 * (_FLOOR**2 + noise + 0.6 * self._scatter(residual))
+            weighted = rows * (trust / (width + np.square(residual)) / (trust / width).sum())
+            # Long sums go by `einsum`, since BLAS may round by its number of threads.
+            normal = np.einsum("in,jn->ij", weighted, rows) + damping
+            solution = np.linalg.solve(normal, np.einsum("in,n->i", weighted, gaps))
+            residual = gaps - np.einsum("i,in->n", solution, rows)
+        return np.asarray(solution[:7] * self.voxel_mm)
+
+    def _moved(self, transform: Floats) -> tuple[Singles, Singles]:
+        rotation = (transform[:, :3] / scale_of(transform)).astype(np.float32)
+        return apply_transform(transform, self.points), rotation @ self.normals
 
     def _scatter(self, gaps: Floats) -> Floats:
-        """The variance in each point's block. Few points agree by chance, so it starts as usual."""
+        """Return the variance in each point's block, drawn to the usual one if points are few."""
         square = np.square(gaps - np.bincount(self.blocks, gaps)[self.blocks] / (self.counts + 1))
         total = np.bincount(self.blocks, square)[self.blocks] + 6 * np.median(square)
         return np.asarray(total / (self.counts + 1))
 
 
+def _rises(value: Field, points: Singles, normals: Singles, voxels: Singles) -> Singles:
+    """Return the differences between the values at these distances along each normal."""
+    along = (voxels * np.float32(value.grid.voxel_mm))[:, None, None]
+    return np.diff(value.smoothly_at(points + normals * along), axis=0)
+
+
 def _locate(value: Field, points: Singles, normals: Singles) -> tuple[Singles, Singles]:
-    """How many voxels along each normal the rise is steepest, and how sharply it peaks there."""
-    along = (np.arange(4, dtype=np.float32)[:, None] - 1.5) * (_PACE * value.grid.voxel_mm)
-    profile = value.smoothly_at((points[:, None] + normals[:, None] * along).reshape(3, -1))
-    before, middle, after = np.diff(profile.reshape(4, -1), axis=0)
+    """Return how many voxels along each normal the rise is steepest, and how sharply it peaks."""
+    before, middle, after = _rises(value, points, normals, _ACROSS)
     sharpness = np.maximum(2 * middle - before - after, 1e-3)
     return np.clip(_PACE * (after - before) / (2 * sharpness), -1, 1), sharpness
 
 
-def _robust_fit(
-    jacobian: Floats, gaps: Floats, weights: Floats, variance: Floats, start: Floats
-) -> Floats:
-    """The least of Cauchy's loss, which gives up on gaps beyond four deviations."""
-    width = 16 * variance
-    weights = weights / (weights / width).sum()
-    # A part that can slide or spin along itself stays where it is.
-    spring = np.array([2e-6] * 8 + [3e-4] * 2)
-    hessian = weights / (width + np.square(_times(start, jacobian) - gaps))
-    curvature = np.einsum("in,jn->ij", jacobian * hessian, jacobian) + np.diag(spring)
-    # In these coordinates the cost is nearly round, and a few steps settle it.
-    axes = np.linalg.inv(np.linalg.cholesky(curvature)).T
-
-    def cost(y: Floats) -> tuple[float, Floats]:
-        x = start + axes @ y
-        residual = _times(x, jacobian) - gaps
-        loss = (weights * np.log1p(residual**2 / width)).sum() + (spring * x * x).sum()
-        gradient = np.einsum("in,n->i", jacobian, weights * residual / (width + residual**2))
-        return loss / 2, (gradient + spring * x) @ axes
-
-    found = optimize.minimize(
-        cost, np.zeros_like(start), jac=True, method="BFGS", options={"gtol": 5e-5, "maxiter": 8}
-    )
-    return np.asarray(start + axes @ found.x)
-
-
-def _times(row: Floats, matrix: Floats) -> Floats:
-    """Long sums go by `einsum`, since BLAS may round by its number of threads."""
-    return np.asarray(np.einsum("i,in->n", row, matrix))
+def _biases(volume: CoarseVolume, points: Singles, normals: Singles) -> list[Singles]:
+    """Return, up to a factor each, how far the cone, beam hardening and blur move these edges."""
+    sharpness = np.maximum(_locate(volume.value, points, normals)[1], _BLUNT)
+    outside, _, inside = _rises(volume.value, points, normals, _BESIDE)
+    before, _, after = _rises(volume.blur_error, points, normals, _ACROSS)
+    cupping, blurring = (inside - outside) / sharpness, 4 * (after - before) / sharpness
+    return [normals[2] ** 2, np.clip(cupping, -3, 3), np.clip(blurring, -5, 5)]

@@ -1,4 +1,4 @@
-"""Where the search starts. Each start comes with its mirror image, to catch a mirrored scan."""
+"""Propose transforms for the search to start from, with mirrors to catch a mirrored scan."""
 
 import itertools
 from functools import cache
@@ -8,16 +8,19 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from mpf_gpu.core import Floats
-from mpf_gpu.registration.field import from_rotations
-from mpf_gpu.registration.pyramid import Pyramid
+from mpf_gpu.registration.field import Singles
+from mpf_gpu.registration.spots import SpotPair
+from mpf_gpu.registration.transforms import apply_transform, from_rotations, is_proper, scale_of
 
 _SPREAD = 160
-_TRIANGLE_CORNERS = 12
+
+Landmarks = tuple[Singles, Singles]
+"""Points `[xyz, n]`, the clearest first, and a number for the kind of each."""
 
 
 @cache
 def spread_rotations() -> Floats:
-    """Turns between two sets of principal axes, mirrors included.
+    """Return rotations between two sets of principal axes, mirrors included.
 
     First those that lay axes on axes, then those that lay one on its like, which is all that a rod
     or a plate tolerates, then an even spread (Alexa's super-Fibonacci spiral, CVPR 2022).
@@ -44,22 +47,42 @@ def spread_rotations() -> Floats:
     return np.concatenate([rotations, -rotations])
 
 
-def from_landmarks(fixed: Pyramid, moving: Pyramid) -> Floats:
-    """Moves that lay three landmarks on three like them. They need no centre and no outline."""
-    here, there = fixed.landmarks.T.astype(np.float64), moving.landmarks.T.astype(np.float64)
+def from_spots(spots: SpotPair, transform: Floats, centre: Floats, axes: Floats) -> Floats:
+    """Return the rotations that lay spots on spots, given a `transform` that fits the shape.
+
+    Every symmetry of a part keeps its `centre`, and most keep one of its principal `axes`. These
+    are landmarks too, so that a single pore can set the angle of a body of revolution.
+    """
+    (here, signs), (there, their_signs) = spots.landmarks
+    tips = 20 * spots.voxel_mm * np.hstack([np.zeros((3, 1)), axes, -axes])
+    frame, kinds = (centre[:, None] + tips).astype(np.float32), np.array([3] + [5] * 6, np.float32)
+    scale = scale_of(transform)
+    fixed = np.float32(scale) * np.hstack([frame[:, :4], here]), np.append(kinds[:4], signs)
+    moving = (
+        np.hstack([apply_transform(transform, frame), there[:, :24]]),
+        np.append(kinds, their_signs[:24]),
+    )
+    found = from_landmarks(fixed, moving, 1.5 * spots.voxel_mm, corners=16)
+    return np.asarray(found[is_proper(found)] * (scale, scale, scale, 1))
+
+
+def from_landmarks(
+    fixed: Landmarks, moving: Landmarks, tolerance: float, corners: int = 12
+) -> Floats:
+    """Return the transforms that lay three of the first `corners` landmarks on three like them."""
+    here, there = fixed[0].T.astype(np.float64), moving[0].T.astype(np.float64)
     if min(len(here), len(there)) < 3:
         return np.empty((0, 3, 4))
-    tolerance = 1.2 * fixed.detail.image.grid.voxel_mm
-    ours = np.array(list(itertools.combinations(range(min(len(here), _TRIANGLE_CORNERS)), 3)))
+    ours = np.array(list(itertools.combinations(range(min(len(here), corners)), 3)))
     theirs = np.array(list(itertools.permutations(range(len(there)), 3)))
 
-    def traits(corners: Floats, signs: Floats) -> Floats:
-        sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
-        return np.column_stack([sides, signs * tolerance])
+    def traits(points: Floats, kinds: Singles) -> Floats:
+        sides = np.linalg.norm(points - np.roll(points, 1, axis=1), axis=2)
+        return np.column_stack([sides, kinds * tolerance])
 
-    tree = KDTree(traits(there[theirs], moving.signs[theirs]), balanced_tree=False)
+    tree = KDTree(traits(there[theirs], moving[1][theirs]), balanced_tree=False)
     gaps, found = tree.query(
-        traits(here[ours], fixed.signs[ours]), 12, p=np.inf, distance_upper_bound=tolerance
+        traits(here[ours], fixed[1][ours]), 12, p=np.inf, distance_upper_bound=tolerance
     )
     matched = np.isfinite(gaps)
     a, b = here[ours[np.nonzero(matched)[0]]], there[theirs[np.asarray(found)[matched]]]
@@ -73,7 +96,7 @@ def from_landmarks(fixed: Pyramid, moving: Pyramid) -> Floats:
 
 
 def _frames(triangles: Floats) -> Floats:
-    """Columns along a median, across it and out of the plane. A flat triangle's are arbitrary."""
+    """Return axes along a median, across it and out of the plane; arbitrary for a flat triangle."""
     along = triangles[:, 0] - triangles.mean(axis=1) + (1e-9, 2e-9, 3e-9)
     normal = np.cross(along, triangles[:, 1] - triangles[:, 2] + (3e-7, -2e-7, 1e-7))
     frames = np.stack([along, np.cross(normal, along), normal], axis=2)

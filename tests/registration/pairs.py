@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mpf_gpu import Pose, Scan
+from mpf_gpu import ConeBeam, Pose, Scan
 from mpf_gpu.core.cone_beam import centre_px, pixel_at_axis_mm
 from mpf_gpu.simulate import Part, ball, box, cylinder, fitting_geometry, pore, simulate_scan
 from tests.parts import PARTS, on_fixture, random_part, random_pose
@@ -16,7 +16,8 @@ class Pair:
     """Two scans in random poses, the second at another magnification.
 
     `part`, `seed`, `fixture`, `poses` and `beam` are of both scans, and the rest of the second
-    alone. `view` is the share of its panel's rows and columns that is kept.
+    alone. `view` is the share of its panel's rows and columns that is kept, and `scale` its
+    true source-to-object distance over the stated one.
     """
 
     part: Part
@@ -32,6 +33,7 @@ class Pair:
     other_beam: dict = field(default_factory=dict)
     zoom: float = 1 / 1.1
     arc_deg: float = 360
+    scale: float = 1.0
 
     def placed(self):
         rng = np.random.default_rng(self.seed)
@@ -62,6 +64,9 @@ class Pair:
             rays = simulate_scan(held, geometry, pose, seed=self.seed + k, **beam).projections
             if k:
                 rays = self.gain * (rays[:, ::-1] if self.mirrored else rays)
+                geometry = replace(
+                    geometry, source_object_mm=geometry.source_object_mm / self.scale
+                )
             scans.append(Scan(np.ascontiguousarray(rays), geometry, name=("a", "b")[k]))
         return scans
 
@@ -160,6 +165,49 @@ AWKWARD = {
     "steel": Pair(Part((box("fe", (0, 0, 0), (17, 11, 14)), *_PORES), 0.3), 118),
     "plate": Pair(_PLATE, 119),
 }
+
+# About three voxels across at 96 pixels: too small to count as a difference of shape.
+_TINY = (pore((5, -3, 6), 0.7), pore((-8, 2, -5), 0.65), pore((1, 8, 9), 0.6))
+_DRUM = cylinder("al", (0, 0, 0), (14, 14, 16))
+_TEETH = _ring(lambda at: cylinder("pmma", at, (1.5, 1.5, 10)), 20, 17.6)
+
+# Only small pores tell the poses of these apart.
+TIED = {
+    "even pins": Pair(Part((_BRICK, *_PINS, *_TINY)), 501),
+    "cube": Pair(Part((box("al", (0, 0, 0), (14, 14, 14)), *_TINY)), 502, scale=0.994),
+    "drum": Pair(Part((_DRUM, *_TINY)), 503, scale=1.006),
+    "drum, one pore": Pair(Part((_DRUM, _TINY[1])), 504),
+    "ball": Pair(Part((ball("pmma", (0, 0, 0), 20), *_TINY)), 505),
+    "gear": Pair(Part((cylinder("pmma", (0, 0, 0), (16, 16, 11)), *_TEETH, *_TINY[:2])), 506),
+    "drum, upside down": Pair(
+        Part((_DRUM, *_TINY)), 507, poses=(Pose(), Pose.from_euler_deg((180, 0, 70), (1, 0, 0)))
+    ),
+}
+
+_SHAFT = cylinder("pmma", (0, 0, 0), (12, 12, 60))
+_BAR = box("pmma", (0, 0, 0), (11, 8, 60))
+_BORE = cylinder("air", (4, 2, 0), (2.5, 2.5, 60))
+_SCATTERED = [
+    pore((7 * np.cos(2.4 * k), 7 * np.sin(2.4 * k), 1.9 * k), 0.8) for k in range(-20, 20)
+]
+_BEADS = [ball("fe", (-5, 3 * np.sin(k), 5.3 * k + 2), 1.5) for k in range(-8, 8)]
+
+# Long parts, and how many degrees of freedom an overlap of two sections leaves open.
+LONG = {
+    "plain shaft": (Part((_SHAFT,)), 2),
+    "bored bar": (Part((_BAR, _BORE)), 1),
+    "porous shaft": (Part((_SHAFT, *_SCATTERED)), 0),
+    "bar with beads": (Part((_BAR, _BORE, *_BEADS)), 0),
+}
+
+
+def sections(part: Part, overlap: float, count: int = 3) -> list[Scan]:
+    """Stacked scans, 32 mm tall in voxels of 0.5 mm, with their true poses."""
+    geometry = ConeBeam(150, 450, 1.5, (64, 72), np.arange(90) * 4.0, (31.5, 35.5), 0.0)
+    heights = (np.arange(count) - (count - 1) / 2) * 32 * (1 - overlap)
+    poses = [Pose(translation_mm=(0.7, -0.4, -z)) for z in heights]
+    return [simulate_scan(part, geometry, pose, seed=k) for k, pose in enumerate(poses)]
+
 
 SYMMETRIC = {
     "brick with even pins": Pair(Part((_BRICK, *_PINS)), 201),

@@ -15,12 +15,22 @@ from scipy import ndimage
 import mpf_gpu as mpf
 from mpf_gpu.backends import select_backend
 from mpf_gpu.core.cone_beam import centre_px
+from mpf_gpu.core.geometry import as_vectors, pixel_at_axis_mm, project_points, scale_geometry
+from mpf_gpu.io.writers.record import record_of
 from mpf_gpu.pipeline.stages import prepare_scans
-from mpf_gpu.registration import find_poses, match
+from mpf_gpu.registration import coarse, find_poses
 from mpf_gpu.registration.field import Field
 from mpf_gpu.simulate import fitting_geometry, simulate_scan
 from tests.parts import HOUSING
-from tests.registration.pairs import AWKWARD, MIRRORED, MISMATCHED, SYMMETRIC, errors, random_pair
+from tests.registration.pairs import (
+    AWKWARD,
+    MIRRORED,
+    MISMATCHED,
+    SYMMETRIC,
+    TIED,
+    errors,
+    random_pair,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -84,7 +94,7 @@ def test_an_awkward_pair_is_found_without_a_doubt(name):
 
 
 def test_a_large_scan_is_searched_coarsely_and_refined_finely(monkeypatch):
-    monkeypatch.setattr(match, "_SEARCH_VOXELS", 24)
+    monkeypatch.setattr(coarse, "_SEARCH_VOXELS", 24)
     assert_close(find(scans())[0][1], PAIR.truth, scans())
 
 
@@ -103,7 +113,7 @@ def test_a_mirrored_scan_is_refused_by_name(name):
 def test_a_symmetric_part_gets_job_lines_and_each_one_settles_it():
     pair = SYMMETRIC["brick with even pins"]
     given = pair.scans(64)
-    with pytest.warns(mpf.DataWarning, match="equally well") as caught:
+    with pytest.warns(mpf.DataWarning, match="equally well.*no harm") as caught:
         verdict = find(given)[1][1]
     assert (verdict.status, len(verdict.alternatives)) == ("ambiguous", 3)
     lines = [tomllib.loads(line)["pose"] for line in str(caught[0].message).splitlines()[1:]]
@@ -113,6 +123,77 @@ def test_a_symmetric_part_gets_job_lines_and_each_one_settles_it():
         poses, verdicts = find([given[0], replace(given[1], pose=hint, hints="pose")])
         assert verdicts[1].status == "refined"
         assert errors(poses[1], hint, given)[0] < 2
+
+
+@pytest.mark.parametrize("name", ["even pins", "drum", "drum, one pore", "gear"])
+def test_small_pores_tell_the_poses_of_a_symmetric_part_apart(name):
+    given = TIED[name].scans(96)
+    poses, verdicts = find(given)
+    assert verdicts[1].status == "found"
+    pores = np.array(
+        [solid.centre_mm for solid in TIED[name].part.solids if solid.material == "air"]
+    )
+    pores = TIED[name].placed()[0].apply(pores)
+    gaps = np.linalg.norm(poses[1].apply(pores) - TIED[name].truth.apply(pores), axis=1)
+    assert gaps.max() < 0.3 * pixel_at_axis_mm(given[1].geometry)
+
+
+def test_a_plain_round_part_keeps_the_angle_of_its_hint():
+    pair = SYMMETRIC["plain cylinder"]
+    first, second = pair.scans(64)
+    hint = mpf.Pose(translation_mm=(1, -1, 0.5)) @ pair.truth
+    poses, verdicts = find([first, replace(second, pose=hint, hints="pose")])
+    assert "leaves 1 of" in verdicts[1].message
+    assert_close(poses[1], pair.truth, [first, second])
+
+
+def test_a_tie_in_a_large_scan_is_broken_on_finer_voxels(monkeypatch):
+    monkeypatch.setattr(coarse, "_SEARCH_VOXELS", 24)
+    monkeypatch.setattr(coarse, "_BINNINGS", (20,))
+    given = TIED["even pins"].scans(96)
+    poses, verdicts = find(given)
+    assert verdicts[1].status == "found"
+    assert errors(poses[1], TIED["even pins"].truth, given)[0] < 0.5
+
+
+@pytest.mark.parametrize("scale", [0.992, 1.0, 1.012])
+def test_a_wrong_distance_is_corrected_and_recorded(scale):
+    first, second = scans()
+    true_mm = second.geometry.source_object_mm
+    given = [
+        first,
+        replace(second, geometry=replace(second.geometry, source_object_mm=true_mm / scale)),
+    ]
+    result = mpf.reconstruct(given, method="fdk", device="cpu")
+    assert_close(result.poses[1], PAIR.truth, scans())
+    records = record_of(result, given)["scans"]
+    assert records[0]["scale"] == 1
+    assert records[1]["scale"] == pytest.approx(scale, abs=1e-3)
+    assert records[1]["source_object_mm"] == pytest.approx(true_mm, rel=1e-3)
+    assert any("source-to-object" in note for note in result.notes) == (scale != 1)
+
+
+def test_a_distance_that_is_far_off_is_a_warning_unless_the_pose_is_exact():
+    first, second = scans()
+    second = replace(second, geometry=scale_geometry(second.geometry, 1.025))
+    with pytest.warns(mpf.DataWarning, match="Check both scans' distances"):
+        assert find([first, second])[1][1].scale == pytest.approx(1 / 1.025, abs=2e-3)
+    assert find([first, replace(second, pose=PAIR.truth)])[1][1].scale == 1
+
+
+@pytest.mark.parametrize("detector_mm", [100, 300])
+def test_a_scaled_geometry_projects_a_scaled_point_to_the_same_pixels(detector_mm):
+    circle, points = mpf.ConeBeam(100, detector_mm, 1, (9, 9), [0, 50]), np.array([[3.0, -5, 7]])
+    for geometry in (circle, as_vectors(circle)):
+        scaled = project_points(scale_geometry(geometry, 1.01), 1.01 * points)
+        np.testing.assert_allclose(scaled[:2], project_points(geometry, points)[:2])
+
+
+def test_a_dimmer_pose_is_the_same_part():
+    first, second = scans()
+    # A tube that is 10% dimmer than the flat, had the air not been normalised.
+    given = [first, replace(second, projections=second.projections - np.float32(np.log(0.9)))]
+    assert_close(find(given)[0][1], PAIR.truth, given)
 
 
 def test_a_hint_is_refined():

@@ -50,6 +50,7 @@ def _scan(
             "fit": verdict.fit,
             "alternatives": [pose_record(other) for other in verdict.alternatives],
         },
+        "scale": verdict.scale,
         **_circle(scan, calibrated),
         "bin": scan.binning,
         "views": calibrated.projections_shape[0],
