@@ -24,17 +24,11 @@ constexpr int row_offset(int vec, int row) {
 }
 
 MPF_INLINE Vec load_rows(const float* corner, int vec) {
-  return join_quads([&](int r) MPF_INLINED {
-    return *reinterpret_cast<const Quad*>(corner + row_offset(vec, r));
-  });
+  return join_quads([&](int r) MPF_INLINED { return load_quad(corner + row_offset(vec, r)); });
 }
 
 MPF_INLINE void store_rows(float* corner, int vec, Vec value) {
-#pragma GCC unroll 4
-  for (int r = 0; r < kVecRows; ++r) {
-    *reinterpret_cast<Quad*>(corner + row_offset(vec, r)) =
-        Quad{value[4 * r], value[4 * r + 1], value[4 * r + 2], value[4 * r + 3]};
-  }
+  split_quads(value, [&](int r) MPF_INLINED { return corner + row_offset(vec, r); });
 }
 
 // Within each `Span` lanes, runs of `Unit` lanes from `a` and `b` in turn, out of their half

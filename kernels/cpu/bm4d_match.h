@@ -30,48 +30,54 @@ class Matcher {
   static constexpr int kShortlist = 2 * bm4d::kGroup;
 
   // Fill the keys, and return the number of candidates.
-  int measure(const float* guide, const Shifts& shifts) {
-    const auto octant = [](int o) { return bm4d::octant_offset(o, kPlane, kRow); };
+  MPF_APART int measure(const float* guide, const Shifts& shifts) {
     const float* overlaps = overlaps_ + bm4d::kMaxSearch;
     Vec reference[8];
-    for (int o = 0; o < 8; ++o) reference[o] = splat(guide[octant(o)]);
-    int planes[kWidth], rows[kWidth];
-    const int plane_count = list_tried(shifts, 0, planes), row_count = list_tried(shifts, 1, rows);
-    Ints* next = keys_;
+    for (int o = 0; o < 8; ++o) reference[o] = splat(guide[bm4d::octant_offset(o, kPlane, kRow)]);
+    // Along y, the shifts that are tried form two runs in steps of 2: the even and the odd.
+    const int low = shifts.low[1], high = shifts.high[1];
+    const int runs[2][2] = {{low / 2 * 2, high / 2 * 2}, {low < 0 ? -1 : 1, high > 0 ? 1 : -1}};
+    Ints *next = keys_, *own = keys_;
     for (int dx = shifts.low[2]; dx <= shifts.high[2]; dx += kLanes) {
       const Ints outside = (lane_numbers() + dx > shifts.high[2]) & bm4d::kNoKey;
-      for (int plane = 0; plane < plane_count; ++plane) {
-        const int dz = planes[plane];
+      for (int dz = shifts.low[0]; dz <= shifts.high[0]; ++dz) {
+        if (!bm4d::is_tried(dz)) continue;
+        if (dz == 0 && dx <= 0) own = next - runs[0][0] / 2;
         const Vec overlap = load(overlaps + dx) + overlaps[dz];
-        for (int row = 0; row < row_count; ++row) {
-          const int dy = rows[row];
-          const float* candidate = guide + dz * kPlane + dy * kRow + dx;
-          Vec distance{};
-          MPF_UNROLL
-          for (int o = 0; o < 8; ++o) {
-            const Vec difference = load(candidate + octant(o)) - reference[o];
-            distance += difference * difference;
+        for (const auto& [first, last] : runs) {
+          // A row of the guide is the far half of one candidate, and the near half of the next.
+          const float* row = guide + dz * kPlane + first * kRow + dx;
+          Ints codes = lane_numbers() + bm4d::encode(dz, first, dx);
+          Vec near{}, far{};
+          if (first <= last) compare(row, reference, near, far);
+          for (int dy = first; dy <= last;
+               dy += 2, codes += bm4d::encode(0, 2, 0) - bm4d::encode(0, 0, 0)) {
+            far = near;
+            compare(row += 2 * kRow, reference, near, far);
+            const Vec cost = bm4d::cost<Wiener>(far, overlap + overlaps[dy]);
+            *next++ = bm4d::key(Ints(cost), codes) | outside;
           }
-          const Vec cost = bm4d::cost<Wiener>(distance, overlap + overlaps[dy]);
-          *next++ = bm4d::key(Ints(cost), lane_numbers() + bm4d::encode(dz, dy, dx)) | outside;
         }
       }
     }
     vecs_ = int(next - keys_);
     // The reference block leads its group, even among blocks that equal it.
-    const auto plane = std::find(planes, planes + plane_count, 0) - planes;
-    const auto row = std::find(rows, rows + row_count, 0) - rows;
-    const int lane = -shifts.low[2];
-    keys_[(lane / kLanes * plane_count + plane) * row_count + row][lane % kLanes] = 0;
-    return plane_count * row_count * (shifts.high[2] - shifts.low[2] + 1);
+    (*own)[-shifts.low[2] % kLanes] = 0;
+    const int width = shifts.high[2] - shifts.low[2] + 1;
+    return vecs_ / int(ceil_div(width, kLanes)) * width;
   }
 
-  static int list_tried(const Shifts& shifts, int axis, int* list) {
-    int count = 0;
-    for (int shift = shifts.low[axis]; shift <= shifts.high[axis]; ++shift) {
-      if (bm4d::is_tried(shift)) list[count++] = shift;
+  // Set `near` to a row's squared distance from the reference's near octants, and add that from its
+  // far ones to `far`.
+  static MPF_INLINE void compare(const float* row, const Vec (&reference)[8], Vec& near, Vec& far) {
+    MPF_UNROLL
+    for (int k = 0; k < 4; ++k) {
+      const int octant = k / 2 * 4 + k % 2;
+      const Vec sums = in_register(load(row + bm4d::octant_offset(octant, kPlane, kRow)));
+      const Vec a = sums - reference[octant], b = sums - reference[octant + 2];
+      near = k ? near + a * a : a * a;
+      far += b * b;
     }
-    return count;
   }
 
   int count_below(int bound) const {
@@ -98,7 +104,8 @@ class Matcher {
   int shortlist(int bound) {
     // Two passes, since a branch on each vector would be mispredicted at each hit.
     int hits[kShortlist + 1], hit_count = 0, count = 0;
-    for (int v = 0; v < vecs_; ++v) {
+#pragma GCC unroll 4
+    for (int v = 0, all = vecs_; v < all; ++v) {
       hits[hit_count] = v;
       hit_count += lane_bits(keys_[v] < bound) != 0;
     }

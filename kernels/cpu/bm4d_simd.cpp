@@ -130,7 +130,7 @@ class TileFilter {
     return lane_bits(any) == 0;
   }
 
-  static void transform(const float* box, const int* corners, int size, Vec* spectra) {
+  MPF_APART static void transform(const float* box, const int* corners, int size, Vec* spectra) {
     for (int b = 0; b < size; ++b) {
       Block block;
       MPF_UNROLL
@@ -141,7 +141,7 @@ class TileFilter {
     }
   }
 
-  void filter_group(const int* corners, int size) {
+  MPF_APART void filter_group(const int* corners, int size) {
     transform(boxes_.noisy, corners, size, noisy_);
     if (Wiener) transform(boxes_.pilot, corners, size, pilot_);
     Vec kept{}, is_mean{1.0f};
@@ -200,7 +200,7 @@ class TileFilter {
 
   static MPF_INLINE void add(float* to, Vec value, int lanes) {
     if (lanes == kLanes) return store(to, load(to) + value);
-    for (int lane = 0; lane < lanes; ++lane) to[lane] += value[lane];
+    store_first(to, load_first(to, lanes) + value, lanes);
   }
 
   const Bm4dStage& stage_;

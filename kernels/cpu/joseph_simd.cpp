@@ -32,10 +32,11 @@ MPF_INLINE void each_sample(const Layout& layout, const Rays& rays, Body body) {
   Vec fractions[kBlockSide][2];
   const Layout l = layout;
   const Rays r = rays;
-  for (int k = r.first; k < r.end; ++k) {
+  Vec number = splat(r.first);
+  for (int k = r.first; k < r.end; ++k, number += 1) {
     Vec whole[2];
     for (int a : {0, 1}) {
-      const Vec at = clamp(r.start[a] + float(k) * r.slope[a], 0, l.last[a]);
+      const Vec at = clamp(r.start[a] + number * r.slope[a], 0, l.last[a]);
       whole[a] = round_down(at);
       fractions[k][a] = at - whole[a];
     }

@@ -10,7 +10,9 @@ namespace mpf {
 struct Lattice {
   const float* values;
   Shape shape;
-  Index row_pitch, slice_pitch;
+  // That array's floats to a row, and rows to a slice.
+  Index row_pitch;
+  int rows;
 };
 
 // The coefficients of the cubic B-spline through `volume`, into the corner of the array `out`.

@@ -21,9 +21,10 @@ void coefficients(const Array<const float, 3>& volume, const Array<float, 3>& ou
 void move(const Array<const float, 3>& values, Shape shape, bool cubic,
           const std::array<double, 12>& map, const Array<float, 3>& out) {
   const Shape room = shape_of(values);
-  require(holds(room, shape) && holds(shape, {4, 4, 4}), "The lattice is too large or too small.");
+  require(holds(room, shape) && holds(shape, {4, 4, 4}) && room[0] * room[1] <= INT32_MAX,
+          "The lattice is too large or too small.");
   for (const double entry : map) require(std::isfinite(entry), "The map must be finite.");
-  const Lattice lattice{values.data(), shape, room[2], room[1] * room[2]};
+  const Lattice lattice{values.data(), shape, room[2], int(room[1])};
   MPF_DISPATCH(interpolate)(lattice, cubic, map.data(), out.data(), shape_of(out));
 }
 

@@ -24,8 +24,22 @@ void prefilter(float* values, Index length, Index pitch, Index width) {
   for (Index row = length - 2; row >= 0; --row) sweep(row, row + 1, -6 * kPole, kPole);
 }
 
-// Output voxels along x that are worked on together.
-constexpr int kRun = 32;
+// Output voxels are worked on a *run* at a time: a vector along x, in a few rows. That is compact,
+// so few runs meet an edge, and what they read stays in the first cache.
+constexpr int kRun = 32, kRunRows = kRun / kLanes;
+
+// How far each voxel of a run lies from the first, along one axis of the lattice.
+struct Spread {
+  explicit Spread(const double* map) {
+    for (int i = 0; i < kRun; ++i) {
+      offsets[i] = std::clamp(i % kLanes * map[2] + i / kLanes * map[1], -1e30, 1e30);
+    }
+    low = *std::min_element(offsets, offsets + kRun),
+    high = *std::max_element(offsets, offsets + kRun);
+  }
+  alignas(64) float offsets[kRun];
+  double low, high;
+};
 
 // For each voxel of a run, the first lattice point that it reads along one axis, and the weights.
 template <int Taps>
@@ -35,22 +49,22 @@ struct Axis {
   alignas(64) float weights[Taps][kRun];
 
   // False if the run lies outside.
-  MPF_INLINE bool place(double start, double step, int size) {
-    const double end = start + step * (kRun - 1);
-    if (std::max(start, end) <= -kReach || std::min(start, end) >= size - 1 + kReach) return false;
-    if (std::min(start, end) >= Taps / 2 && std::max(start, end) < size - 1 - Taps / 2) {
-      weigh<true>(start, std::floor(std::min(start, end)) - 1, step, size);
+  MPF_INLINE bool place(double start, const Spread& spread, int size) {
+    const double low = start + spread.low, high = start + spread.high;
+    if (high <= -kReach || low >= size - 1 + kReach) return false;
+    if (low >= Taps / 2 && high < size - 1 - Taps / 2) {
+      weigh<true>(start, int(low) - 1, spread, size);
     } else {
-      weigh<false>(start, std::floor(std::clamp<double>(start, 0, size)), step, size);
+      weigh<false>(start, int(std::clamp<double>(start, 0, size)), spread, size);
     }
     return true;
   }
 
   // The `whole` voxels are kept apart, so that floats lose nothing in a large volume.
   template <bool Inside>
-  MPF_INLINE void weigh(double start, double whole, float step, int size) {
+  MPF_INLINE void weigh(double start, int whole, const Spread& spread, int size) {
     for (int i = 0; i < kRun; i += kLanes) {
-      Vec at = float(start - whole) + step * to_floats(lane_numbers() + i);
+      Vec at = float(start - whole) + load(spread.offsets + i);
       if (!Inside) at = clamp(at, -whole - kReach - 2, size - whole + kReach + 2);
       Ints below = truncate(at);
       if (!Inside) below += to_floats(below) > at;
@@ -62,7 +76,7 @@ struct Axis {
         weight[2] = 2.0f / 3 + s * s * (0.5f * s - 1.0f);
         weight[3] = t * t * (t * (1.0f / 6));
       }
-      const Ints wanted = below + (int(whole) + 1 - Taps / 2);
+      const Ints wanted = below + (whole + 1 - Taps / 2);
       const Ints begin = Inside ? wanted : min(max(wanted, Ints{}), Ints{} + (size - Taps));
       if (!Inside && any(begin != wanted)) fold(weight, wanted - begin);
       store(first + i, begin);
@@ -87,7 +101,11 @@ struct Axis {
   }
 };
 
-MPF_INLINE Quad quad_at(const float* from) { return *reinterpret_cast<const Quad*>(from); }
+// Keeps the compiler from working out every offset beforehand, which overflows the registers.
+MPF_INLINE const float* as_is(const float* pointer) {
+  asm("" : "+r"(pointer));
+  return pointer;
+}
 
 MPF_INLINE Quad two_pairs(const float* first, const float* second) {
   using Pairs = double __attribute__((vector_size(16)));
@@ -112,41 +130,56 @@ MPF_INLINE Vec weigh_by_quad(Vec weights, Term term) {
 }
 
 // The voxels from `i` on, one a lane. Until a transpose, quad q of vector m serves voxel 4 q + m.
-MPF_INLINE Vec blend(const float* const* corners, Index row, Index slice, const Axis<2>& z,
-                     const Axis<2>& y, const Axis<2>& x, int i) {
+template <class Corner>
+MPF_INLINE Vec blend(Corner corner, Index row, Index slice, const Axis<2>& z, const Axis<2>& y,
+                     const Axis<2>& x, int i) {
+  Vec planes[2][4];
+  MPF_UNROLL
+  for (int m = 0; m < 4; ++m) {
+    const float* at[kLanes / 4];
+    MPF_UNROLL
+    for (int q = 0; q < kLanes / 4; ++q) at[q] = as_is(corner(i + 4 * q + m));
+    MPF_UNROLL
+    for (int k = 0; k < 2; ++k) {
+      planes[k][m] = join_quads(
+          [&](int q) MPF_INLINED { return two_pairs(at[q] + k * slice, at[q] + k * slice + row); });
+    }
+  }
+  const Vec left = load(x.weights[0] + i), right = load(x.weights[1] + i);
   Vec total{};
   MPF_UNROLL
   for (int k = 0; k < 2; ++k) {
-    Vec four[4];
-    MPF_UNROLL
-    for (int m = 0; m < 4; ++m) {
-      four[m] = join_quads([&](int q) {
-        const float* at = corners[4 * q + m] + k * slice;
-        return two_pairs(at, at + row);
-      });
-    }
+    Vec* four = planes[k];
     transpose_quads(four);
-    const Vec left = load(x.weights[0] + i), right = load(x.weights[1] + i);
     total += load(z.weights[k] + i) * (load(y.weights[0] + i) * (left * four[0] + right * four[1]) +
                                        load(y.weights[1] + i) * (left * four[2] + right * four[3]));
   }
   return total;
 }
 
-MPF_INLINE Vec blend(const float* const* corners, Index row, Index slice, const Axis<4>& z,
-                     const Axis<4>& y, const Axis<4>& x, int i) {
+template <class Corner>
+MPF_INLINE Vec blend(Corner corner, Index row, Index slice, const Axis<4>& z, const Axis<4>& y,
+                     const Axis<4>& x, int i) {
   Vec along_z[4], along_y[4], four[4];
-  for (int k = 0; k < 4; ++k)
+  for (int k = 0; k < 4; ++k) {
     along_z[k] = load(z.weights[k] + i), along_y[k] = load(y.weights[k] + i);
+  }
   transpose_quads(along_z);
   transpose_quads(along_y);
   _Pragma("GCC unroll 1") for (int m = 0; m < 4; ++m) {
-    const auto plane = [&](int k) MPF_INLINED {
-      return weigh_by_quad(along_y[m], [&](int j) MPF_INLINED {
-        return join_quads([&](int q) { return quad_at(corners[4 * q + m] + k * slice + j * row); });
+    const float* at[kLanes / 4];
+    MPF_UNROLL
+    for (int q = 0; q < kLanes / 4; ++q) at[q] = as_is(corner(i + 4 * q + m));
+    Vec planes[4];
+    MPF_UNROLL
+    for (int k = 0; k < 4; ++k) {
+      planes[k] = weigh_by_quad(along_y[m], [&](int j) MPF_INLINED {
+        return join_quads([&](int q) MPF_INLINED { return load_quad(at[q] + j * row); });
       });
-    };
-    four[m] = weigh_by_quad(along_z[m], plane);
+      MPF_UNROLL
+      for (int q = 0; q < kLanes / 4; ++q) at[q] = as_is(at[q] + slice);
+    }
+    four[m] = weigh_by_quad(along_z[m], [&](int k) MPF_INLINED { return planes[k]; });
   }
   transpose_quads(four);
   Vec total{};
@@ -154,24 +187,26 @@ MPF_INLINE Vec blend(const float* const* corners, Index row, Index slice, const 
   return total;
 }
 
+// Fill `rows` rows, `pitch` apart, with `count` voxels each.
 template <int Taps>
-void interpolate_run(const Lattice& lattice, const double (&start)[3], const double* map,
-                     std::uintptr_t ahead, float* out, int count) {
+void interpolate_run(const Lattice& lattice, const double (&start)[3], const Spread (&spreads)[3],
+                     std::uintptr_t ahead, float* out, Index pitch, int rows, int count) {
   Axis<Taps> z, y, x;
-  if (!z.place(start[0], map[2], lattice.shape[0]) ||
-      !y.place(start[1], map[6], lattice.shape[1]) ||
-      !x.place(start[2], map[10], lattice.shape[2])) {
-    std::fill_n(out, count, 0.0f);
+  if (!z.place(start[0], spreads[0], lattice.shape[0]) ||
+      !y.place(start[1], spreads[1], lattice.shape[1]) ||
+      !x.place(start[2], spreads[2], lattice.shape[2])) {
+    for (int k = 0; k < rows; ++k) store_first(out + k * pitch, Vec{}, count);
     return;
   }
-  const Index row = lattice.row_pitch, slice = lattice.slice_pitch;
-  const float* corners[kRun];
-  for (int i = 0; i < kRun; ++i) {
-    corners[i] = lattice.values + z.first[i] * slice + y.first[i] * row + x.first[i];
-  }
-  for (int i = 0; i < count; i += kLanes) {
-    for (int lane = 0; lane < kLanes; lane += 4) prefetch(corners[i + lane], ahead);
-    store_first(out + i, blend(corners + i, row, slice, z, y, x, i), lanes_between(i, count));
+  const float* const values = lattice.values;
+  const Index row = lattice.row_pitch, slice = lattice.rows * row;
+  alignas(64) std::int32_t lines[kRun];
+  for (int i = 0; i < kRun; i += kLanes)
+    store(lines + i, load(z.first + i) * lattice.rows + load(y.first + i));
+  const auto corner = [&](int i) MPF_INLINED { return values + (lines[i] * row + x.first[i]); };
+  for (int k = 0; k < rows; ++k) {
+    for (int lane = 0; lane < kLanes; lane += 4) prefetch(corner(k * kLanes + lane), ahead);
+    store_first(out + k * pitch, blend(corner, row, slice, z, y, x, k * kLanes), count);
   }
 }
 
@@ -205,30 +240,34 @@ void spline_coefficients(const float* volume, Shape shape, float* out, Shape out
 
 // The output goes in small boxes, so that what they read stays in the cache however it is turned.
 void interpolate(const Lattice& lattice, bool cubic, const double* map, float* out, Shape shape) {
-  constexpr Index kSide = 16;
+  constexpr Index kSide = 16, kWidth = kLineFloats;
   const auto run = cubic ? interpolate_run<4> : interpolate_run<2>;
   const Index nz = shape[0], ny = shape[1], nx = shape[2], across = ceil_div(ny, kSide);
+  const Spread spreads[3] = {Spread(map), Spread(map + 4), Spread(map + 8)};
   // The bytes from what a voxel reads to what its fellow in the next box will.
   const auto leap = [&](int axis) {
-    return std::uintptr_t(std::llround(std::clamp(kRun * map[4 * axis + 2], -1e6, 1e6)) +
+    return std::uintptr_t(std::llround(std::clamp(kWidth * map[4 * axis + 2], -1e6, 1e6)) +
                           (cubic ? 2 : 1));
   };
   const std::uintptr_t ahead =
-      sizeof(float) * (leap(0) * lattice.slice_pitch + leap(1) * lattice.row_pitch + leap(2));
+      sizeof(float) * ((leap(0) * lattice.rows + leap(1)) * lattice.row_pitch + leap(2));
   parallel_for(ceil_div(nz, kSide) * across, [&](Index task) {
     const Index z0 = task / across * kSide, y0 = task % across * kSide;
-    for (Index x = 0; x < nx; x += kRun) {
+    for (Index x0 = 0; x0 < nx; x0 += kWidth) {
       for (Index z = z0; z < std::min(nz, z0 + kSide); ++z) {
-        for (Index y = y0; y < std::min(ny, y0 + kSide); ++y) {
-          double start[3];
-          for (int axis = 0; axis < 3; ++axis) {
-            const double* m = map + 4 * axis;
-            start[axis] = m[0] * z + m[1] * y + m[2] * x + m[3];
+        for (Index y = y0; y < std::min(ny, y0 + kSide); y += kRunRows) {
+          float* to = out + (z * ny + y) * nx;
+          const int rows = int(std::min<Index>(kRunRows, ny - y));
+          for (int k = 0; k < rows; ++k)
+            prefetch(to + k * nx + x0, sizeof(float) * (2 * kWidth - 1));
+          for (Index x = x0; x < std::min(nx, x0 + kWidth); x += kLanes) {
+            double start[3];
+            for (int axis = 0; axis < 3; ++axis) {
+              const double* m = map + 4 * axis;
+              start[axis] = m[0] * z + m[1] * y + m[2] * x + m[3];
+            }
+            run(lattice, start, spreads, ahead, to + x, nx, rows, lanes_between(x, nx));
           }
-          float* to = out + (z * ny + y) * nx + x;
-          prefetch(to, sizeof(float) * (kRun + 15));
-          prefetch(to, sizeof(float) * (kRun + 31));
-          run(lattice, start, map, ahead, to, int(std::min<Index>(kRun, nx - x)));
         }
       }
     }
