@@ -34,7 +34,7 @@ def denoising(name: str, options: Options) -> Contest:
         partial(mpf.bm4d, options.backend.asarray(noisy), _SIGMA, device=options.device),
         "the bm4d package",
         package,
-        target=300,
+        target=600,
         flops=_FLOPS_A_VOXEL * clean.size,
         bytes_moved=5 * clean.nbytes,
         compare=compare,

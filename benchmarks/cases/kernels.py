@@ -14,10 +14,10 @@ from mpf_gpu.core.grid import axes_mm
 from mpf_gpu.core.pose import index_map
 
 # A voxel meets two columns and two rows of the panel: four multiply-adds.
-_FOOTPRINT_FLOPS = 8
+FOOTPRINT_FLOPS = 8
 # 64 + 16 + 4 multiply-adds, and two passes of the prefilter along each axis.
 _CUBIC_FLOPS = 2 * 84 + 18
-_TARGETS = {"forward": 20, "back": 12, "fdk": 15}
+_TARGETS = {"forward": 30, "back": 32, "fdk": 38}
 _RTK_NAMES = {"forward": "Joseph projector", "back": "voxel back projector", "fdk": "FDK"}
 
 
@@ -54,9 +54,9 @@ def projection(step: str, peer: Any, options: Options) -> Contest:
         {rtk: f"RTK's {_RTK_NAMES[step]}", mbirjax: "mbirjax", astra: "bare ASTRA"}[peer],
         partial(getattr(peer, step), given, geometry, grid),
         target=_TARGETS[step] if peer is rtk else None,
-        flops=_FOOTPRINT_FLOPS * size**4,
+        flops=FOOTPRINT_FLOPS * size**4,
         bytes_moved=8 * size**3,
-        compare=partial(_agreement, options),
+        compare=partial(agreement, options),
     )
 
 
@@ -70,10 +70,10 @@ def resample(order: int, options: Options) -> Contest:
         partial(mpf.resample, volume, pose, grid, order, device=options.device),
         f"{backend.ndimage.__name__}.affine_transform",
         lambda: partial(backend.ndimage.affine_transform, volume, matrix, order=order),
-        target=30 if order == 3 else None,
+        target=45 if order == 3 else None,
         flops=grid.size * (_CUBIC_FLOPS if order == 3 else 2 * 14),
         bytes_moved=8 * grid.size,
-        compare=partial(_agreement, options),
+        compare=partial(agreement, options),
     )
 
 
@@ -95,7 +95,7 @@ def preconditioner(options: Options) -> Contest:
         lambda: by_library,
         flops=5 * grid.size * np.log2(side**2),
         bytes_moved=8 * grid.size,
-        compare=partial(_agreement, options),
+        compare=partial(agreement, options),
     )
 
 
@@ -121,7 +121,7 @@ def cg_step(options: Options) -> Contest:
     )
 
 
-def _agreement(options: Options, ours: Array, theirs: Array | None) -> dict[str, float]:
+def agreement(options: Options, ours: Array, theirs: Array | None) -> dict[str, float]:
     """Shows that both did the same work. Back projectors differ in scale, so that is left out."""
     if theirs is None:
         return {}

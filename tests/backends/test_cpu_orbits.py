@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from mpf_gpu import Grid, VectorBeam
+from benchmarks.peers import rtk
+from mpf_gpu import Grid, Projector, VectorBeam
 from mpf_gpu.core.geometry import as_vectors, select_views
 from mpf_gpu.core.grid import axes_mm, crop_grid
 from tests.backends import twins
@@ -125,3 +126,18 @@ def test_some_views_give_their_part_of_the_whole(cpu, geometry):
     np.testing.assert_array_equal(pair.back(some, views=views), alone.back(some))
     assert pair.forward(x, views, onto=some) is some
     assert_close(some, 2 * alone.forward(x), 1e-6)
+
+
+# ITK's bindings warn as they load, and crash if that is made an error.
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("lean", [8, 45])
+def test_a_leaning_orbit_agrees_with_rtk(lean):
+    pytest.importorskip("itk")
+    geometry, grid = orbit(7, (40, 44), 2.5, lean=lean), Grid((40, 42, 44), 1.0, (1, -2, 3))
+    # RTK cuts a ray at the outer voxels' middles, so those are left empty.
+    volume = np.pad(noise(0, 36, 38, 40), 2)
+    ours = Projector(geometry, grid, device="cpu").forward(volume)
+    # A ray that runs along two axes alike may be sampled along either.
+    sizes = np.sort(abs(np.subtract(*pixels_mm(geometry))))
+    clear = sizes[..., 2] > 1.001 * sizes[..., 1]
+    assert_close(ours[clear], rtk.forward(volume, geometry, grid)()[clear], 1e-3)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -141,6 +142,14 @@ def test_a_containers_quota_is_read(tmp_path, membership, files, cores):
 def test_threads_follow_the_quota(environment):
     environment.setattr(machine, "quota_cores", lambda: 0.5)
     assert CpuBackend().threads == 1
+
+
+@on_linux
+def test_every_instruction_set_that_the_system_lists_is_offered():
+    """Otherwise the tests of a wide path would skip on the very machines that can run them."""
+    flags = set(Path("/proc/cpuinfo").read_text().split())
+    needs = {"avx2": {"avx2", "fma"}, "avx512": {"avx512f", "avx512dq", "avx512bw", "avx512vl"}}
+    assert _cpu.supported_isas()[1:] == [isa for isa, some in needs.items() if some <= flags]
 
 
 def test_the_widest_instruction_set_is_the_default_and_any_can_be_forced(environment):
