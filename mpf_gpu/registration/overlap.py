@@ -6,6 +6,7 @@ import numpy as np
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Floats
+from mpf_gpu.core.geometry import pixel_at_axis_mm
 from mpf_gpu.core.grid import enclosing
 from mpf_gpu.registration.coarse import CoarseVolume, Survey, coarse_volume, voxel_sizes_mm
 from mpf_gpu.registration.field import Singles
@@ -16,6 +17,9 @@ from mpf_gpu.registration.refine import refine_transform
 from mpf_gpu.registration.search import Search
 from mpf_gpu.registration.spots import Sightings, SpotPair
 from mpf_gpu.registration.transforms import apply_transform, invert
+
+# The cosine of the most that the sections of a stack lean against one another.
+_UPRIGHT = 0.99
 
 
 def overlap_share(first: Survey, second: Survey, transform: Floats) -> float:
@@ -38,15 +42,22 @@ def match_overlap(backend: Backend, first: Survey, second: Survey, hint: Floats)
     if any(pyramid.is_blank for pyramid in pyramids):
         return Match(hint, 0.0, undetermined=6)
     search = Search(*pyramids)
-    transform = refine_transform(coarse, search.near(hint))
+    scaled = not _is_lift(first, second, hint)
+    transform = refine_transform(coarse, search.near(hint), scaled)
     transform = Freedom(coarse, transform).settle(None, hint)[0]
-    freedom = Freedom(fine, refine_transform(fine, transform))
+    freedom = Freedom(fine, refine_transform(fine, transform, scaled))
     spots = _matching_spots(fine, freedom, search) if freedom.is_open.any() else None
     transform, undetermined = freedom.settle(spots, hint)
     fit = float(np.clip(search.fit(transform, whole=False), 0, 1))
     if fit < 0.5:
         return Match(hint, fit, objection="shape", undetermined=6)
     return Match(transform, fit, undetermined=undetermined)
+
+
+def _is_lift(first: Survey, second: Survey, hint: Floats) -> bool:
+    """Tell whether the stage only rose. Then the scale is the same, and fitting it makes a seam."""
+    ours, theirs = (pixel_at_axis_mm(one.scan.geometry) for one in (first, second))
+    return bool(hint[2, 2] > _UPRIGHT and abs(ours - theirs) < 1e-6 * ours)
 
 
 def _matching_spots(

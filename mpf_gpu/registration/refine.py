@@ -36,8 +36,10 @@ _MOST_SCALE = 0.03
 _POSE_DAMPING, _BIAS_DAMPING = 2e-4, 1e-3
 
 
-def refine_transform(volumes: Sequence[CoarseVolume], transform: Floats) -> Floats:
-    """Return the best transform, with its scale, within about a voxel of `transform`."""
+def refine_transform(
+    volumes: Sequence[CoarseVolume], transform: Floats, scaled: bool = True
+) -> Floats:
+    """Return the best transform within about a voxel of `transform`, with a scale if `scaled`."""
     grid = volumes[0].value.grid
     for _ in range(3):
         start, edges = transform, _Edges(remove_missing_cones(volumes, transform), transform)
@@ -47,7 +49,8 @@ def refine_transform(volumes: Sequence[CoarseVolume], transform: Floats) -> Floa
         if np.abs(moved).max() < grid.voxel_mm:
             break
     radius = edges.radius_mm / grid.voxel_mm
-    if radius < _LEAST_RADIUS or abs(scale_of(transform) - 1) * radius < _LEAST_SCALE_VOXELS:
+    growth = abs(scale_of(transform) - 1) * radius
+    if not scaled or radius < _LEAST_RADIUS or growth < _LEAST_SCALE_VOXELS:
         transform = edges.rescale(transform, 1)
         transform = edges.move(transform, edges.step(transform, _STREAKS, scaled=False))
     return transform

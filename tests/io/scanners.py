@@ -62,11 +62,15 @@ def skyscan(folder, truth, **keys):
     return skyscan_log(folder / "bone01.log", truth, **keys)
 
 
-def skyscan_stack(folder, truth, balls, lifts):
-    """A section for each lift of the part. The stage's position rises, whichever way it goes."""
+def skyscan_stack(folder, truth, balls, lifts, views=None):
+    """A section for each lift of the part. The stage's position rises, whichever way it goes.
+
+    Each section's line integrals may be given as `views`, in place of the balls'.
+    """
     for k, lift in enumerate(lifts):
         lifted = [((x, y, z + lift), radius) for (x, y, z), radius in balls]
-        write_views(folder, _stored(truth, 0, lifted), f"rod~{k:02d}{{:08d}}.tif", first=0)
+        stored = counts(views[k], dark=0)[:, ::-1] if views else _stored(truth, 0, lifted)
+        write_views(folder, stored, f"rod~{k:02d}{{:08d}}.tif", first=0)
         keys = {
             "Filename Prefix": f"rod~{k:02d}",
             "Number of connected scans": len(lifts),
