@@ -89,7 +89,7 @@ def lay_out_slice(backend: Backend, scan: Scan, grid: Grid | None) -> Layout:
     _, y, x = axes_mm(common)
     disc = np.broadcast_to(np.hypot(y[:, None], x) <= radius, common.shape)
     support = backend.xp.asarray(disc.copy())
-    return Layout(grid, common, support, [ScanGrid(Pose(), common, common, support)])
+    return Layout(grid, common, support, [ScanGrid(Pose(), common, common, support)], [None])
 
 
 def _ends_mm(geometry: ConeBeam) -> tuple[float, float]:
