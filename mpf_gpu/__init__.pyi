@@ -1,11 +1,13 @@
 from .core import ConeBeam, DeviceError, Grid, InputError, Pose, Scan, VectorBeam
 from .core.errors import DataWarning
 from .core.result import Result
+from .inspection.defects import Defects
 from .io import Job, load_job, load_scan
 from .operators.denoise import bm4d
 from .operators.projector import Projector
 from .operators.resample import resample
 from .pipeline.advise import Advice, advise
+from .pipeline.defects import find_defects, surface
 from .pipeline.reconstruct import reconstruct
 from .pipeline.register import register
 from .pipeline.save import save_result
@@ -19,6 +21,7 @@ __all__ = [
     "Advice",
     "ConeBeam",
     "DataWarning",
+    "Defects",
     "DeviceError",
     "Grid",
     "InputError",
@@ -33,6 +36,7 @@ __all__ = [
     "bm4d",
     "consensus",
     "fdk",
+    "find_defects",
     "fuse_volumes",
     "load_job",
     "load_scan",
@@ -41,4 +45,5 @@ __all__ = [
     "register",
     "resample",
     "save_result",
+    "surface",
 ]

@@ -45,7 +45,7 @@ def python_interface():
             fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
             members = {field.name for field in fields} | set(vars(value))
             yield from (f"{name}.{member}" for member in members if not member.startswith("_"))
-            if name not in ("Advice", "Result"):  # Only the library makes these.
+            if name not in ("Advice", "Defects", "Result"):  # Only the library makes these.
                 yield from arguments(name, value)
     yield from (f"method {method}" for method in ("auto", *METHODS))
     yield from (f"denoiser {denoiser}" for denoiser in DENOISERS)

@@ -13,9 +13,15 @@ SEEDED_KINDS = ("crack", "faint", "pore", "speck")
 # Defects are placed on a grid of their own, so that they are the same at every size.
 _SIZE = 112
 
+# Each defect's kind, material, half axes in mm and density.
+Catalogue = list[tuple[str, str, Triple, float]]
 
-def seed_defects(assembly: Assembly, seed: int) -> Assembly:
-    """Return up to 34 defects. Every other one is within 2 mm of the metal, if it fits there."""
+
+def seed_defects(assembly: Assembly, seed: int, catalogue: Catalogue | None = None) -> Assembly:
+    """Return those of the defects that fit: by default, up to 34 of all kinds.
+
+    Every other one is within 2 mm of the metal, if it fits there.
+    """
     rng, matrix, voxel = np.random.default_rng(seed), assembly[0].material, FIELD_MM / _SIZE
     fractions = volume_fractions(assembly, _SIZE)
     room = ndimage.distance_transform_edt(fractions[matrix] > 0.99) * voxel - voxel / 2
@@ -24,7 +30,7 @@ def seed_defects(assembly: Assembly, seed: int) -> Assembly:
     places = np.asfortranarray(centres_mm(np.argwhere(room > 1.5), _SIZE))
     room, to_metal = room[room > 1.5], to_metal[room > 1.5]
     defects = []
-    for number, (kind, material, half, density) in enumerate(_catalogue(matrix)):
+    for number, (kind, material, half, density) in enumerate(catalogue or _catalogue(matrix)):
         free = room > half[0] + 1.2
         near = free & (to_metal < half[0] + 2.0)
         choice = np.flatnonzero(near if number % 2 and near.any() else free)
@@ -51,8 +57,8 @@ def add_defects(assembly: Assembly, defects: Assembly) -> Assembly:
     )
 
 
-def _catalogue(matrix: str) -> list[tuple[str, str, Triple, float]]:
-    """List each defect's kind, material, half axes in mm and density, the largest first."""
+def _catalogue(matrix: str) -> Catalogue:
+    """List the usual defects, the largest first."""
     speck = "steel" if MU[matrix][-1] > 0.025 else "ceramic"
     return [
         *(("crack", "air", (1.8, 1.8, h), 1.0) for h in np.linspace(0.08, 0.2, 8).tolist()),

@@ -1,9 +1,11 @@
 """`mpf-gpu fuse`: turn the flags into options, run, and print what came of it."""
 
+import json
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
+from mpf_gpu.cli.inspect import answer_rows
 from mpf_gpu.cli.plan import print_plan
 from mpf_gpu.cli.terminal import print_line, print_rows, showing_progress
 from mpf_gpu.core.options import Options
@@ -54,7 +56,7 @@ def run_fuse(
 
 
 def summarise(result: Result, output: Output) -> None:
-    """Print the poses, the grid and where the files are."""
+    """Print the poses, the grid, the defects and where the files are."""
     grid, count = result.grid, len(result.poses)
     scans = f"{count} scans" if count > 1 else "one scan"
     print_line()
@@ -64,6 +66,7 @@ def summarise(result: Result, output: Output) -> None:
     rows = [(f"Pose {k}", verdict.message) for k, verdict in enumerate(result.verdicts, start=1)]
     rows += [
         ("Grid", f"{' x '.join(map(str, grid.shape[::-1]))} voxels of {grid.voxel_mm:.4g} mm"),
+        *answer_rows(json.loads((output.folder / "result.json").read_bytes())["defects"]),
         ("Volume", str(output.folder / volume_format(output.format).file())),
         ("Report", str(output.folder / "report.html")),
     ]

@@ -159,6 +159,49 @@ def info(
 
 
 @app.command()
+def inspect(
+    out: Annotated[Path, typer.Argument(metavar="OUT", help="A folder that `fuse` wrote.")],
+    sources: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[JOB_OR_SCAN]...", help="Its scans, to search the volume anew."),
+    ] = None,
+    significance: Annotated[
+        float, typer.Option(metavar="N", help="List what is N times the local noise; 3 or more.")
+    ] = 5.0,
+    min_contrast: Annotated[
+        float, typer.Option(metavar="FRACTION", help="Leave out what is fainter; 0.04 or more.")
+    ] = 0.06,
+    min_diameter: Annotated[
+        float, typer.Option(metavar="MM", help="Leave out what is smaller.")
+    ] = 0.0,
+    max_pore: Annotated[
+        float | None, typer.Option(metavar="MM", help="A wider closed space is part of the design.")
+    ] = None,
+    max_inclusion: Annotated[
+        float | None, typer.Option(metavar="MM", help="A wider dense body is an insert.")
+    ] = None,
+    mesh: Annotated[
+        bool, typer.Option("--mesh", help="Write the surfaces of the part and of its metal.")
+    ] = False,
+    mesh_format: Annotated[
+        Literal["ply", "stl"] | None, typer.Option(help="By default ply. It implies --mesh.")
+    ] = None,
+    device: Device = "auto",
+    memory: Memory = None,
+    scratch: Scratch = None,
+) -> None:
+    """List a result's defects again with other thresholds, with no new solve."""
+    from mpf_gpu.cli.inspect import run_inspect
+    from mpf_gpu.core.resources import Resources
+    from mpf_gpu.inspection.defects import Thresholds
+
+    thresholds = Thresholds(significance, min_contrast, min_diameter, max_pore, max_inclusion)
+    resources = Resources(memory, scratch or (out if out.is_dir() else None))
+    suffix = mesh_format or ("ply" if mesh else None)
+    run_inspect(out, sources or [], thresholds, suffix, device, resources)
+
+
+@app.command()
 def advise(
     source: Annotated[
         Path, typer.Argument(metavar="SCAN", help="A scanner's folder, or a job file.")

@@ -12,6 +12,7 @@ from mpf_gpu.backends.selection import place_like
 from mpf_gpu.core import Array, Grid, Progress, Scan
 from mpf_gpu.core.arrays import is_on_gpu
 from mpf_gpu.core.result import Result, map_volumes
+from mpf_gpu.inspection.survey import Survey
 from mpf_gpu.io.writers.folder import check_output, work_folder
 from mpf_gpu.io.writers.formats import volume_format
 
@@ -35,13 +36,15 @@ class Output:
             raise AlreadyFinishedError
         check_output(self.folder, self.overwrite, 4 * grid.size if grid else 0)
 
-    def write(self, result: Result, scans: Sequence[Scan], progress: Progress) -> None:
-        """Write the volume, its record and its report."""
+    def write(
+        self, result: Result, scans: Sequence[Scan], survey: Survey, progress: Progress
+    ) -> None:
+        """Write the volume, its defects, its record and its report."""
         # Imported this late, the report's libraries add nothing to the solve's peak of memory.
-        from mpf_gpu.pipeline.save import save_result
+        from mpf_gpu.pipeline.save import write_result
 
         progress("Writing the result", 0, 1)
-        save_result(result, scans, self.folder, format=self.format, overwrite=self.overwrite)
+        write_result(result, scans, survey, self.folder, self.format, self.overwrite)
         progress("Writing the result", 1, 1)
 
 

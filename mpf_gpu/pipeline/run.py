@@ -20,6 +20,7 @@ from mpf_gpu.methods.previews import preview_grid
 from mpf_gpu.methods.protocol import Method, Problem
 from mpf_gpu.methods.table import check_method
 from mpf_gpu.operators.field_of_view import seen_in_full
+from mpf_gpu.pipeline.defects import survey_result
 from mpf_gpu.pipeline.inspect import inspect_solution
 from mpf_gpu.pipeline.output import Output, hand_back
 from mpf_gpu.pipeline.planning import plan_job, plan_scans
@@ -66,11 +67,15 @@ def run(
         def attempt(devices: Devices) -> Result:
             job, store, marks = read()
             loop = CheckpointedLoop(devices.executor, store, progress)
-            result = _fuse(devices, job.scans, job.grid, options, plan.method, progress, loop)
+            result, scans = _fuse(
+                devices, job.scans, job.grid, options, plan.method, progress, loop
+            )
             result = replace(result, settings=result.settings | marks, **vars(messages))
             if output is None:
                 return hand_back(result, arrays)
-            output.write(result, job.scans, progress)
+            survey = survey_result(devices.backend, result, scans, progress)
+            del scans
+            output.write(result, job.scans, survey, progress)
             return result
 
         with plan.followed():
@@ -116,7 +121,8 @@ def _fuse(
     method: Method,
     progress: Progress,
     loop: RunLoop,
-) -> Result:
+) -> tuple[Result, Sequence[Scan]]:
+    """Return the result, and the scans as the method was given them."""
     backend, executor = devices.backend, devices.executor
     began = time.perf_counter()
     thin = is_single_slice(scans, grid)
@@ -142,7 +148,7 @@ def _fuse(
     assert solution.pixel_weights is not None
     found = {"device": backend.name, "rings_removed": calibrated.rings_removed}
     small = preview_grid(layout.grid)
-    return Result(
+    result = Result(
         volume=solution.volume,
         grid=layout.grid,
         method=solution.settings["method"],
@@ -161,3 +167,4 @@ def _fuse(
         preview_grid=small,
         preview_unseen=backend.to_host(~seen_in_full(backend, geometries, poses, small)),
     )
+    return result, scans

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from mpf_gpu.backends import select_backend
-from mpf_gpu.core import Array, Floats
-from mpf_gpu.core.result import Result
+from mpf_gpu.core import Array, Floats, Grid
 from mpf_gpu.report.stacks import coarse_stack
 from mpf_gpu.segmentation.levels import matrix_attenuation
 
@@ -46,9 +45,9 @@ class Display:
         return np.minimum(codes + 0.5, 255).astype(np.uint8)
 
 
-def choose_display(result: Result) -> Display:
+def choose_display(volume: Array, grid: Grid) -> Display:
     """Choose grey levels that suit the matrix, and a cut through the metal."""
-    small = coarse_stack(result.volume, result.grid, 2_000_000)
+    small = coarse_stack(volume, grid, 2_000_000)
     values = np.nan_to_num(small.samples, copy=False)
     matrix_mu = _solid_level(values, min(small.step_mm))
     metal = np.maximum(values - _METAL * matrix_mu, 0)

@@ -24,12 +24,14 @@ class Stack:
     step_mm: tuple[float, ...]
 
 
-def coarse_stack(volume: Array, grid: Grid, most: int, encode: Encode = np.asarray) -> Stack:
-    """Return the whole volume in at most `most` samples."""
+def coarse_stack(
+    volume: Array, grid: Grid, most: int, encode: Encode = np.asarray, widest: int = _WIDEST_MEAN
+) -> Stack:
+    """Return the whole volume in at most `most` samples, each a mean of up to `widest`³ voxels."""
     step = 1
     while math.prod(max(n // step, 1) for n in grid.shape) > most:
         step += 1
-    return _sampled(volume, grid, [step] * 3, encode)
+    return _sampled(volume, grid, [step] * 3, encode, widest)
 
 
 def sharp_stacks(volume: Array, grid: Grid, most: int, encode: Encode) -> list[Stack]:
@@ -45,14 +47,29 @@ def sharp_stacks(volume: Array, grid: Grid, most: int, encode: Encode) -> list[S
         steps = [math.ceil(math.sqrt(pixels / _SLICE_PIXELS))] * 3
         slices = max(most * steps[0] ** 2 // (2 * pixels), 1)
         steps[axis] = max(math.ceil(count / slices), steps[axis])
-        stacks.append(_sampled(volume, grid, steps, encode))
+        stacks.append(_sampled(volume, grid, steps, encode, _WIDEST_MEAN))
     return stacks
 
 
-def _sampled(volume: Array, grid: Grid, wanted: list[int], encode: Encode) -> Stack:
+def slices_through(
+    volume: Array, grid: Grid, point_mm: tuple[float, ...], side: int, encode: Encode
+) -> list[Stack]:
+    """Return a slice across each axis through an (x, y, z), up to `side` voxels wide."""
+    shape, first_mm = np.array(grid.shape), grid.origin_mm[::-1]
+    middle = np.rint((point_mm[::-1] - first_mm) / grid.voxel_mm).astype(int)
+    stacks = []
+    for counts in np.where(np.eye(3), 1, np.minimum(side, shape)):
+        starts = np.clip(middle - counts // 2, 0, shape - counts)
+        samples = encode(volume[tuple(map(slice, starts, starts + counts))])
+        corner_mm = tuple((first_mm + starts * grid.voxel_mm).tolist())
+        stacks.append(Stack(samples, corner_mm, (grid.voxel_mm,) * 3))
+    return stacks
+
+
+def _sampled(volume: Array, grid: Grid, wanted: list[int], encode: Encode, widest: int) -> Stack:
     shape = np.array(grid.shape)
     steps = np.minimum(wanted, shape)
-    widths = np.minimum(min(*wanted, _WIDEST_MEAN), steps)
+    widths = np.minimum(min(*wanted, widest), steps)
     counts = shape // steps
     starts = (shape - (counts - 1) * steps - widths) // 2
 

@@ -7,6 +7,7 @@ import numpy as np
 from mpf_gpu import ConeBeam, Grid, Pose, Scan
 from mpf_gpu import simulate as sim
 from mpf_gpu.core.result import Result, Verdict
+from tests.inspection import block
 
 GRID = Grid((30, 40, 50), 1.0, (3, -2, 1))
 PIN_MM = (15.5, 6.5, 4.5)
@@ -46,3 +47,17 @@ def made_up(name="second", **changes):
     )
     scan = Scan(np.zeros(GEOMETRY.projections_shape, np.float32), GEOMETRY)
     return replace(result, **changes), [scan, replace(scan, name=name, binning=4)]
+
+
+def flawed(name="second"):
+    """A result with a defect of each kind, and the scans that show them."""
+    volume, (first, second) = block.volume_of(block.FLAWED), block.scans_of(block.FLAWED)
+    result, _ = made_up(
+        volume=volume,
+        grid=block.GRID,
+        poses=block.POSES,
+        geometries=[first.geometry, second.geometry],
+        pixel_weights=None,
+        confidence=np.ones_like(volume),
+    )
+    return result, [first, replace(second, name=name)]

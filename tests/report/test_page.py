@@ -1,12 +1,14 @@
 """report.html in a real browser."""
 
-import shutil
+import base64
+import io
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from PIL import Image
 
-from mpf_gpu.pipeline.save import save_result
 from mpf_gpu.report import page as report_page
 from tests.report.results import GRID, PIN_MM, made_up
 
@@ -16,37 +18,7 @@ PIXELS = """canvas => {
 }"""
 HOST_GREY = 255 / 1.8
 
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
-    if not (path := next(found, None)):
-        pytest.skip("Chromium is not installed")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=path)
-
-
-@pytest.fixture
-def show(browser, tmp_path):
-    """Opens a result's page, moved away from its folder. It may fetch nothing, and log nothing."""
-    context, faults = browser.new_context(offline=True), []
-    path = tmp_path / "alone.html"
-
-    def opened(result, scans):
-        save_result(result, scans, tmp_path / "out")
-        (tmp_path / "out/report.html").rename(path)
-        page = context.new_page()
-        for event in ("console", "pageerror", "dialog"):
-            page.on(event, faults.append)
-        page.on("request", lambda r: r.url.startswith((path.as_uri(), "data:")) or faults.append(r))
-        page.goto(path.as_uri())
-        page.wait_for_selector("body.ready")
-        return page
-
-    yield opened
-    context.close()
-    assert not faults
+pytestmark = pytest.mark.filterwarnings("ignore:The defects were not checked")
 
 
 def pixels(page, layer, axis=0, kind=""):
@@ -141,7 +113,7 @@ def test_a_blank_result_of_one_scan_still_makes_a_page(show):
     result, scans = made_up(pixel_weights=None, confidence=None, history=[])
     one = {k: getattr(result, k)[:1] for k in ("poses", "verdicts", "geometries", "previews")}
     page = show(replace(result, volume=0 * result.volume, **one), scans[:1])
-    assert page.locator("canvas").count() == 6
+    assert page.locator("#slices canvas").count() == 6
     assert not pixels(page, "fused").any()
 
 
@@ -152,3 +124,15 @@ def test_a_large_volume_keeps_sharp_slices_and_says_that_some_are_missing(show, 
     assert int(page.get_attribute("#slice-x", "max")) < 15
     pin = np.argwhere(pixels(page, "fused", 2)[..., 0] == 255)
     assert pin.mean(axis=0) + GRID.origin_mm[:0:-1] == pytest.approx(PIN_MM[:0:-1])
+
+
+def test_the_page_shows_how_well_the_model_explains_each_scan(show):
+    view = np.zeros((2, 8, 10), np.float32)
+    view[1, 0, :2] = -9, 9
+    details = [{"misfit": 1.04, "worst_view": 2, "lag": 0.01}, {"misfit": 3.5, "worst_view": None}]
+    page = show(*made_up(details=details, residuals=[view, None]))
+    assert re.findall(r"Misfit (\S+)", page.inner_text("#misfit")) == ["1.04", "3.50"]
+    assert "left over from the views before" in page.inner_text("#settings")
+    png = page.get_attribute("#misfit img[alt='Its residual']", "src").partition(",")[2]
+    bottom_row = np.array(Image.open(io.BytesIO(base64.b64decode(png))))[-1]
+    assert (bottom_row[:2].argmax(axis=1).tolist(), bottom_row[2:].min()) == ([2, 0], 255)

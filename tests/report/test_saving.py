@@ -11,14 +11,19 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from mpf_gpu import Grid, InputError, Pose
+from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.core.grid import axes_mm
 from mpf_gpu.core.result import Verdict
+from mpf_gpu.inspection.defects import Thresholds, list_defects
+from mpf_gpu.inspection.survey import survey_volume
 from mpf_gpu.io.writers.record import record_of
 from mpf_gpu.pipeline.save import save_result
 from mpf_gpu.report.display import Display, choose_display
 from mpf_gpu.report.page import write_page
 from mpf_gpu.report.stacks import coarse_stack, sharp_stacks
-from tests.report.results import made_up
+from tests.report.results import GRID, made_up
+
+pytestmark = pytest.mark.filterwarnings("ignore:The defects were not checked")
 
 
 def holds(new, old):
@@ -85,7 +90,7 @@ def test_solid_walls_round_a_faint_lattice_are_not_shown_white():
     result, _ = made_up()
     volume = result.volume.copy()
     volume[5:25, 7:33, 7:43] *= 0.33
-    display = choose_display(replace(result, volume=volume))
+    display = choose_display(volume, result.grid)
     assert 0.4 < volume[4, 20, 25] / display.window[1] < 0.8
 
 
@@ -100,9 +105,12 @@ def test_the_page_of_a_huge_volume_takes_a_small_share_of_its_memory(tmp_path):
     plane = np.random.default_rng(0).normal(0.02, 0.001, (896, 896)).astype(np.float32)
     huge = np.broadcast_to(plane, grid.shape)
     result, scans = made_up(volume=huge, grid=grid, pixel_weights=[huge, huge], confidence=huge)
+    small = survey_volume(CpuBackend(), made_up()[0].volume, None, GRID, [], [])
+    defects = list_defects(small, Thresholds())
+    record = record_of(result, scans) | {"defects": defects.summary()}
     tracemalloc.start()
     try:
-        write_page(tmp_path / "page", result, record_of(result, scans), choose_display(result), b"")
+        write_page(tmp_path / "page", result, defects, record, choose_display(huge, grid), b"")
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

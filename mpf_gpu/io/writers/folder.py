@@ -13,11 +13,18 @@ import psutil
 
 from mpf_gpu.core import DeviceError, InputError
 from mpf_gpu.core.resources import existing
-from mpf_gpu.io.writers.formats import VOLUME_FILES, is_folder_format, is_ours
+from mpf_gpu.io.writers.formats import MESH_FILES, VOLUME_FILES, is_folder_format, is_ours
 
 # It is the first to go and the last to come, so it only ever stands beside a whole result.
 _RECORD = "result.json"
-_RESULT = (_RECORD, "report.html", "before-after.png", *VOLUME_FILES)
+_RESULT = (
+    _RECORD,
+    "report.html",
+    "before-after.png",
+    "defects.csv",
+    "indications.npz",
+    *VOLUME_FILES,
+)
 _STAGING = ".mpf-gpu-partial"
 
 
@@ -48,8 +55,11 @@ def check_output(out: Path, overwrite: bool, needed_bytes: int = 0) -> None:
 
 
 @contextmanager
-def staged_output(out: Path, overwrite: bool) -> Iterator[Path]:
-    """A hidden folder to write files into. They move to `out` if the block ends well."""
+def staged_output(out: Path, overwrite: bool, update: bool = False) -> Iterator[Path]:
+    """Yield a hidden folder to write files into. They move to `out` if the block ends well.
+
+    With `update`, they join the result that is there.
+    """
     out = Path(out)
     check_output(out, overwrite)
     home = existing(out)
@@ -58,7 +68,7 @@ def staged_output(out: Path, overwrite: bool) -> Iterator[Path]:
     try:
         (staging / "new").mkdir(parents=True)
         yield staging / "new"
-        _publish(staging, out, overwrite)
+        _publish(staging, out, overwrite, update)
     except OSError as error:
         raise DeviceError(_write_fault(out, home, error)) from None
     finally:
@@ -88,7 +98,7 @@ def _sweep(home: Path) -> None:
                 shutil.rmtree(path, ignore_errors=True)
 
 
-def _publish(staging: Path, out: Path, overwrite: bool) -> None:
+def _publish(staging: Path, out: Path, overwrite: bool, update: bool) -> None:
     new, old = staging / "new", staging / "old"
     names = tuple(sorted((path.name for path in new.iterdir()), key=lambda name: name == _RECORD))
     for path in filter(Path.is_file, new.rglob("*")):
@@ -100,8 +110,8 @@ def _publish(staging: Path, out: Path, overwrite: bool) -> None:
         return
     _check_free(out, names, overwrite)
     leaving = [name for name in reversed(names) if os.path.lexists(out / name)]
-    if overwrite:  # An earlier volume in another format would pass for a part of this result.
-        others = (out / name for name in VOLUME_FILES if name not in names)
+    if overwrite and not update:  # An earlier volume or mesh would pass for a part of this result.
+        others = (out / name for name in (*VOLUME_FILES, *MESH_FILES) if name not in names)
         leaving += [path.name for path in others if path.exists() and is_ours(path)]
     old.mkdir()
     _move_all([(out / n, old / n) for n in leaving] + [(new / n, out / n) for n in names])

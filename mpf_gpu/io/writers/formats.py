@@ -32,9 +32,12 @@ _FORMATS = {
     "vgi": VolumeFormat(write_vgi, (".vgi", ".raw")),
     "zarr": VolumeFormat(write_zarr, (_ZARR,)),
 }
+FORMAT_NAMES = tuple(_FORMATS)
+MESH_STEMS = ("surface", "metal")
+MESH_FILES = tuple(stem + suffix for stem in MESH_STEMS for suffix in (".ply", ".stl"))
 VOLUME_FILES = tuple(
     stem + suffix
-    for stem in ("volume", "confidence")
+    for stem in ("volume", "confidence", "smallest-pore")
     for format in _FORMATS.values()
     for suffix in format.suffixes
 )
@@ -53,7 +56,7 @@ def is_folder_format(name: str) -> bool:
 
 
 def is_ours(path: Path) -> bool:
-    """Return whether mpf-gpu wrote this volume, and no other program has saved it since."""
+    """Return whether mpf-gpu wrote this volume or mesh, and no other program has saved it since."""
     if is_folder_format(path.name):
         path = path / "zarr.json"
     elif path.suffix == ".raw":

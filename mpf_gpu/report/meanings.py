@@ -1,0 +1,45 @@
+"""What the keys of a record's settings and details mean, in plain words."""
+
+MEANINGS = {
+    "method": "The method that ran",
+    "iterations": "The most outer iterations",
+    "tolerance": "The solve stops once both curves are under this",
+    "inner_iterations": "Conjugate-gradient steps in each fit to a scan",
+    "sigma": "σ: a larger one follows the data more closely",
+    "denoiser": "The prior",
+    "denoiser_sigma": "The denoiser's strength, in 1/mm",
+    "alpha": "α: how sharply the weights choose between poses",
+    "beta": "β: the denoiser's weight against that of the scans",
+    "rho": "ρ: the step towards consensus",
+    "tau_metal": "Above this, in 1/mm, a voxel may be metal",
+    "tau_object": "Above this, in 1/mm, a voxel belongs to the part",
+    "epsilon": "ε of the distortion images",
+    "metal_levels": "The attenuation of each metal insert that was found, in 1/mm",
+    "host_hardening": "The fitted correction for beam hardening in the matrix material",
+    "host_level": "The attenuation of the matrix material, in 1/mm",
+    "noise_level": "The noise of a plain reconstruction, in 1/mm",
+    "fingerprint": "A digest of the scans and the settings, by which a run is resumed",
+    "device": "What it ran on",
+    "rings_removed": "For each scan, whether detector rings were found and removed",
+}
+
+# For a method that fits a model of the scanner.
+MODEL_MEANINGS = MEANINGS | {
+    "tolerance": "The solve stops once a step changes the volume by less than this",
+    "inner_iterations": "Gradient steps in each of the last iterations",
+    "photoelectric": "The photoelectric fraction of the attenuation: of the matrix, of the metal",
+    "scale": "The factors that keep the matrix's and the metal's grey values near an FDK's",
+    "misfit": "The RMS miss of the rays through the part, over the expected one",
+    "worst_view": "The view that the model explains worst, counted from 0",
+    "photons": "The photons in a pixel of air, judged from the noise",
+    "energies_kev": "The model's energies. Only their ratios matter",
+    "spectrum": "The fraction of the signal at each of those energies",
+    "blur_px": "The blur of the focal spot and the detector, as a standard deviation in pixels",
+    "wander_px": "How much the views shift, as standard deviations in rows and columns",
+    "glare_near": "The fraction of the light that the detector spreads nearby",
+    "glare_middle": "The fraction that it spreads further",
+    "glare_far": "The fraction that it spreads furthest",
+    "scatter": "The strength of the scatter from the part",
+    "cabinet": "The scatter from the cabinet, as a fraction of the signal in air",
+    "lag": "The fraction of each view that is left over from the views before",
+}
