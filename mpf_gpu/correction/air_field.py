@@ -20,7 +20,7 @@ _FEWEST_CELLS = 8
 
 
 def find_air_field(cells: Cells, log_gain: Values, least: float) -> tuple[Values, Mask] | None:
-    """Return air's line integral in each cell, less its median, and the cells that show air.
+    """Return air's line integral in each cell of a typical view, and the cells that show air.
 
     It is `None` if that varies by less than `least`.
     `log_gain` is the logarithm of the estimate by which the reader divided each cell.
@@ -46,8 +46,7 @@ def find_air_field(cells: Cells, log_gain: Values, least: float) -> tuple[Values
     if np.ptp(np.quantile(typical[air], [0.05, 0.95])) < least + 3 * noise:
         return None
     trend = -fit_beam(-beam, air)
-    field = trend + _spread(beam - trend, air) + log_gain
-    return np.asarray(field - np.median(field[air]), np.float32), air
+    return np.asarray(trend + _spread(beam - trend, air) + log_gain, np.float32), air
 
 
 def _drift(values: Values) -> Values:

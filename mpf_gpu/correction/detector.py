@@ -30,7 +30,7 @@ _DARKEST_BEAM = 1.0
 _LEAST_LIT = 0.02
 # Without a flat, the beam falls off too steeply to follow in this share of the width at its rim.
 _STEEP_RIM = 0.03
-_FAINTEST_SHADOW = 0.05
+_FAINTEST_SHADOW, _DEEP_SHADOW = 0.05, 0.5
 
 
 def correct_detector(
@@ -55,8 +55,7 @@ def correct_detector(
         _report_levels(air, readout, name)
     if lit is not None:
         if field is not None:
-            depth = ndimage.distance_transform_edt(np.pad(lit, 1))[1:-1, 1:-1]
-            lit = depth > min(_STEEP_RIM * max(shape[1:]), depth.max() / 2)
+            lit = _without_rim(lit, backend.to_host(projections.mean(axis=0)) - field)
         _report_surround(lit, readout, name)
     masks = [lit, ~dead if dead is not None and dead.any() else None]
     if (usable := _usable_rays(backend, shape, masks, saturated)) is not None:
@@ -85,6 +84,14 @@ def _lit_pixels(backend: Backend, projections: Array, readout: Readout) -> Mask 
             return None
         lit = find_lit_field(np.exp(-np.clip(least, -50, 50)), is_flat=False)
     return lit if lit is not None and lit.mean() > _LEAST_LIT else None
+
+
+def _without_rim(lit: Mask, mean_view: Values) -> Mask:
+    """Return `lit` less its rim, but for where the part's shadow outweighs the rim's errors."""
+    depth = ndimage.distance_transform_edt(np.pad(lit, 1))[1:-1, 1:-1]
+    inner = depth > min(_STEEP_RIM * max(lit.shape), depth.max() / 2)
+    nearest = ndimage.distance_transform_edt(~inner, return_distances=False, return_indices=True)
+    return np.asarray(inner | (lit & (mean_view[nearest[0], nearest[1]] > _DEEP_SHADOW)))
 
 
 def _report_surround(lit: Mask, readout: Readout, name: str) -> None:

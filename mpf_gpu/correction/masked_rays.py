@@ -7,6 +7,7 @@ import numpy as np
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, Scan
 from mpf_gpu.core.geometry import crop_detector
+from mpf_gpu.core.readout import Readout
 
 
 def fill_masked_rays(backend: Backend, projections: Array, weights: Array) -> Array:
@@ -38,11 +39,11 @@ def crop_to_lit_window(backend: Backend, scan: Scan) -> Scan:
     rows, cols = lit_window(scan)
     if scan.readout is None or scan.readout.lit is None or scan.weights is None:
         return scan
-    weights = scan.weights[:, rows, cols]
+    weights, ceiling = scan.weights[:, rows, cols], scan.readout.ceiling
     return replace(
         scan,
         projections=backend.asarray(scan.projections[:, rows, cols]),
         geometry=crop_detector(scan.geometry, rows, cols),
         weights=None if weights.dtype == np.bool_ and weights.all() else weights,
-        readout=None,
+        readout=Readout(ceiling=None if ceiling is None else ceiling[rows, cols]),
     )
