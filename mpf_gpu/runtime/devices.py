@@ -26,14 +26,14 @@ class Devices:
     streamed: bool
 
     def fit_to(self, layout: Layout) -> None:
-        """Choose the tier again from the real sizes, which may be well above the plan's."""
+        """Plan again with the real sizes, and choose the tier for them."""
         sizes = replace(
             self.plan.sizes,
             scan_grids=tuple(4.0 * scan_grid.grid.size for scan_grid in layout.scan_grids),
             common=4.0 * layout.common.size,
             result=4.0 * layout.grid.size,
         )
-        plan = replace(self.plan, measured=sizes)
+        plan = self.plan.revised(sizes)
         if plan.tier is not None:
             retier(self.backend, plan.tier, plan.step_bytes)
         if isinstance(self.executor, DaskExecutor):

@@ -11,7 +11,7 @@ from pathlib import Path
 from mpf_gpu.backends.bm4d import TILE
 from mpf_gpu.backends.cpu import CpuBackend, memory
 from mpf_gpu.backends.tiers import ARRAY_SHARE, Tier, choose_tier, pinned_bytes
-from mpf_gpu.core import Geometry, Grid, InputError, warn
+from mpf_gpu.core import Geometry, Grid, InputError, note, warn
 from mpf_gpu.core.geometry import bin_geometry, pixel_at_axis_mm
 from mpf_gpu.core.grid import coarsen
 from mpf_gpu.core.options import Settings
@@ -24,6 +24,8 @@ from mpf_gpu.runtime.sizes import Extent, sizes_of
 # The budget is watched wherever a part that filled the field of view would come this near to it.
 _WATCHED_SHARE = 0.5
 _MOST_COARSENING = 64
+# A plan is good to within this factor.
+_TOLERATED = 1.2
 # What cannot be spilled, and slack for the pages that come in before any are handed back.
 _LEAST_ROOM = 180e6
 # Beyond a process that has just started: the libraries that come later, and the coarse grids.
@@ -196,6 +198,20 @@ class Plan:
             return nullcontext()
         return memory.within_budget(self.budget, self.spill_folder)
 
+    def revised(self, sizes: Sizes) -> "Plan":
+        """Return the plan for the real sizes. If it needs much more, say so, or refuse the run."""
+        plan = replace(self, measured=sizes)
+        if plan.host_bytes > _TOLERATED * self.host_bytes:
+            if refusal := plan.refusal():
+                raise InputError(f"The part is larger than its first views showed. {refusal}")
+            short = bool(plan.peak_bytes > plan.budget >= self.peak_bytes)
+            (warn if short else note)(
+                f"The part is larger than its first views showed, so the run needs about "
+                f"{size_text(plan.peak_bytes)} of memory, of {size_text(plan.budget)}."
+                + (" Give `memory`, so that the rest is spilled, or bin the scans." * short)
+            )
+        return plan
+
     def is_roomy(self) -> bool:
         """Return whether the run is far from every limit of memory."""
         on_host = self._base_bytes + self.array_bytes
@@ -240,7 +256,8 @@ class Plan:
             factor = min(factor, round(grid.voxel_mm / min(map(pixel_at_axis_mm, self.geometries))))
         factor = max(min(factor, *(min(g.detector_shape) // 2 for g in self.geometries)), 1)
         geometries = [bin_geometry(geometry, factor) for geometry in self.geometries]
-        return replace(self, geometries=geometries, grid=grid, binning=self.binning * factor)
+        binning = self.binning * factor
+        return replace(self, geometries=geometries, grid=grid, binning=binning, measured=None)
 
     def _flags(self) -> str:
         if self.grid is None:

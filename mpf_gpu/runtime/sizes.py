@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from statistics import fmean
 
 import numpy as np
+from scipy import ndimage
 
 from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.core import Array, ConeBeam, Geometry, Grid, Pose, Scan, VectorBeam
@@ -23,6 +24,8 @@ from mpf_gpu.segmentation.shadows import air_threshold
 _SAMPLE_PIXELS = 128
 # The work's boxes are this much wider than the part, in voxels of the hull.
 _MARGIN = 3.8
+# A separate shadow with under this share of the heaviest one's sum is a holder's, or noise.
+_LIGHT = 0.05
 # The cosine of the most that the sections of a stack lean against one another.
 _UPRIGHT = 0.95
 
@@ -120,7 +123,7 @@ def sample_binning(geometry: ConeBeam) -> int:
 def extent_in_views(views: Array, geometry: ConeBeam) -> Extent | None:
     """Measure the part's projected width and height, which need no calibrated axis."""
     (rows, cols), col = geometry.detector_shape, centre_px(geometry)[1]
-    shaded = views > air_threshold(CpuBackend(), views)
+    shaded = np.array([_shadow_of_part(view) for view in views])
     # A lone pixel is noise.
     down, across = (shaded.sum(axis=axis) > 1 for axis in (2, 1))
     if not (down.any(axis=1) & across.any(axis=1)).all():
@@ -138,6 +141,14 @@ def extent_in_views(views: Array, geometry: ConeBeam) -> Extent | None:
     near = min(min(x, y) / 2 * pixel / geometry.source_object_mm, 0.5)
     z = min(heights) * (1 if min(heights) == rows else 1 - near)
     return Extent((x * pixel, y * pixel, float(z * pixel)), (max(heights) / rows, 2 * reach / cols))
+
+
+def _shadow_of_part(view: Array) -> Array:
+    """Return the pixels that the part shades, whatever the level of air and the holder."""
+    view = view - min(np.percentile(view, 5), 0.1 * view.max())
+    labels, _ = ndimage.label(view > air_threshold(CpuBackend(), view[None]))
+    masses = np.bincount(labels.ravel(), (view * (labels > 0)).ravel())
+    return (labels > 0) & (masses >= _LIGHT * masses.max())[labels]
 
 
 def _with_margins(geometry: Geometry, extent: Extent | None) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from mpf_gpu.backends import Backend
+from mpf_gpu.backends.protocol import ProjectorPair
 from mpf_gpu.core import Array, Grid, Pose
 from mpf_gpu.core.grid import coarsen, crop_grid
 from mpf_gpu.operators.filters import blur, bounding_box, dilate, transform_mask
@@ -12,7 +13,8 @@ from mpf_gpu.segmentation.part import Part
 from mpf_gpu.segmentation.regions import joined_to, regions_of
 
 _FEWEST_VOXELS = 8
-_FIT_STEPS = 8
+# The rest of a truncated part is seen from few directions, and so is found more slowly.
+_FIT_STEPS, _FIT_STEPS_IF_CUT = 6, 24
 # Against a ray that misses the part, the weight of one that carries the errors of its FDK.
 _THROUGH_PART = 0.02
 
@@ -73,7 +75,8 @@ def find_exterior(
     excess = xp.maximum(hull.volume - xp.maximum(others_mean, 0), 0)
     apart = _large(backend, (hull.faint | _casts_stray_shadow(backend, hull, misses)) & ~near)
     # Streaks are bright in one scan only too, but outside the part they have dark ones beside them.
-    least = xp.where(dilate(apart, 2), 0, 2 * hull.streaks) + part.matrix_mu / 5
+    stray = dilate(apart & hull.shaded, 2)
+    least = xp.where(stray, 0, 2 * hull.streaks) + part.matrix_mu / 5
     fixture = _large(backend, hull.shaded & well_seen & (others_air > 0.5) & (excess > least))
     # Beyond the field nothing can be told apart, so all that no clear ray crosses may be the rest.
     rest = hull.shaded & ~core & ~well_seen & (others_air < 0.5)
@@ -95,9 +98,13 @@ def find_exterior(
     left = hull.views.projections - pair.unpack(pair.forward(inside))
     grid, mask = crop_grid(hull.grid, box), mask[box].copy()
     # Rays through metal are the ones that an FDK explains worst.
-    weights = xp.where(misses, 1, _THROUGH_PART * xp.exp(-xp.maximum(hull.views.projections, 0)))
+    metal = pair.unpack(pair.forward(xp.maximum(inside - 3 * part.matrix_mu, 0)))
+    weights = xp.where(misses, 1, _THROUGH_PART * xp.exp(-3 * metal))
     weights = backend.asarray(weights * hull.views.known)
-    volume = _fit(backend, hull, grid, start[box].copy(), mask & ~near[box], left, weights)
+    start, free = start[box].copy(), mask & ~near[box]
+    pair = backend.projector(hull.views.geometry, grid, mask)
+    steps = _FIT_STEPS_IF_CUT if rest.any() else _FIT_STEPS
+    volume = _fit(backend, pair, start, free, pair.pack(left), pair.pack(weights), steps)
     return Exterior(grid, mask, volume)
 
 
@@ -121,19 +128,19 @@ def _large(backend: Backend, mask: Array) -> Array:
 
 def _fit(
     backend: Backend,
-    hull: Hull,
-    grid: Grid,
+    pair: ProjectorPair,
     volume: Array,
     free: Array,
-    projections: Array,
+    sinogram: Array,
     weights: Array,
+    steps: int,
 ) -> Array:
-    """Fit the `free` voxels of `volume` to `projections`, in place, by weighted SIRT."""
-    pair = backend.projector(hull.views.geometry, grid, free | (volume > 0))
-    projections, weights = pair.pack(projections), pair.pack(weights)
+    """Fit the `free` voxels of `volume` to `sinogram`, by weighted SIRT with momentum."""
     curvature = pair.back(weights * pair.forward(backend.asarray(free)))
-    step = free * (1.8 / (curvature + 1e-4 * float(curvature.max()) + 1e-30))
-    for _ in range(_FIT_STEPS):
-        volume += step * pair.back(weights * (projections - pair.forward(volume)))
-        backend.xp.maximum(volume, 0, out=volume)
+    step = free / (curvature + (1e-4 * float(curvature.max()) + 1e-30))
+    ahead = volume
+    for k in range(steps):
+        ahead = ahead + step * pair.back(weights * (sinogram - pair.forward(ahead)))
+        before, volume = volume, backend.xp.maximum(ahead, 0)
+        ahead = volume + (volume - before) * (k / (k + 3))
     return volume

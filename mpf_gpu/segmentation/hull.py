@@ -32,7 +32,7 @@ _HALO = 0.7
 # Bulk that is lighter than this share of the matrix can't be told from a detector's flaws.
 _LIGHTEST = 0.008
 _SIGMAS = 5.0
-_FEWEST_LOOSE_VOXELS = 27
+_FEWEST_LOOSE_VOXELS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +94,17 @@ def find_hull(backend: Backend, scan: Scan) -> Hull:
     bridged = views.without_shadows(backend, shaded & well_seen, grid)
     faint_volume = initial_volume(backend, bridged, views.geometry, grid)
     halo = _HALO * views.threshold / (max(views.geometry.detector_shape) * grid.voxel_mm)
-    faint = _faint(backend, faint_volume, outside, max(halo, _LIGHTEST * matrix_mu)) & well_seen
+    lightest = max(halo, _LIGHTEST * matrix_mu)
+    faint = _faint(backend, faint_volume, outside, lightest, volume > matrix_mu / 12) & well_seen
     # A foil that stands out from the part is seen edge on only by rays through the part.
     ridges = backend.xp.minimum(volume, 2 * (volume - blur(volume, 2, (1, 2))))
     faint |= outside & (ridges > backend.xp.maximum(2 * streaks, matrix_mu / 10))
     regions = regions_of(backend, faint)
     attached = regions.sums(dilate(shaded, 3)) > 0
     faint = regions.mask(attached | (regions.sums() >= _FEWEST_LOOSE_VOXELS))
+    # Close to the part few rays show such a thing alone, so there the plain FDK continues it.
+    for _ in range(3):
+        faint |= dilate(faint, corners=True) & carved & well_seen & (volume > matrix_mu / 12)
 
     # Rays that only graze a corner pass for clear.
     dense &= dilate(shaded, 2) & (shaded | well_seen)
@@ -140,10 +144,14 @@ def _streaks(volume: Array, air: Array) -> Array:
     return dilate(-(volume * air).min(axis=(1, 2)), 2)[:, None, None]
 
 
-def _faint(backend: Backend, volume: Array, air: Array, lightest: float) -> Array:
-    """Return the voxels that stand out from noise and streaks, alone or as part of some bulk."""
+def _faint(backend: Backend, volume: Array, air: Array, lightest: float, hinted: Array) -> Array:
+    """Return the voxels that stand out from noise and streaks, alone or as part of some bulk.
+
+    Less will do for the `hinted` voxels, where the plain FDK shows something too.
+    """
     xp, noise, smooth = backend.xp, noise_level(backend, volume, air), blur(volume)
     thin = volume > max(_SIGMAS * noise, 4 * lightest)
+    thin |= hinted & (volume > max(_SIGMAS * noise / 2, lightest))
     # The blur lowers the noise about five times.
     least = xp.maximum(_streaks(smooth, air), max(_SIGMAS * noise / 5, lightest))
     return thin | (smooth > least)

@@ -73,12 +73,19 @@ def find_part(backend: Backend, hulls: Sequence[Hull], poses: Sequence[Pose]) ->
     mean = sum(s * v for s, v in zip(seen, volumes, strict=True)) / (sum(seen) + 1e-6)
     matrix_mu = matrix_attenuation(backend, mean * (mask & well_seen), grid.voxel_mm)
     mask = joined_to(backend, mask, well_seen)
+    hidden = xp.zeros_like(mask)
     if len(hulls) > 1:
-        mask = _without_fixture_ends(backend, mask, claimed & ~dilate(mask), witnesses)
+        # A scan can't refute a thin thing that is fainter than its own streaks.
+        thin = [h.faint & ~h.shaded & claim for h, claim in zip(hulls, claims, strict=True)]
+        thin = [t & (h.faint_volume > matrix_mu / 12) for t, h in zip(thin, hulls, strict=True)]
+        streaks = moved([hull.streaks * hull.well_seen for hull in hulls])
+        blind = (xp.stack(air) < 0.85) | (xp.stack(streaks) > matrix_mu / 3)
+        hidden = (xp.stack(moved(thin)).max(axis=0) > 0.2) & blind.all(axis=0)
+        mask = _without_fixture_ends(backend, mask, claimed & ~dilate(mask), witnesses) | hidden
     # A visual hull bulges over flat faces. No streak darkens a whole face, so the FDKs trim it.
     certain = xp.stack(moved([h.certain & claim for h, claim in zip(hulls, claims, strict=True)]))
     certain = (certain > 0.3).sum(axis=0) >= xp.maximum(witnesses, 1)
-    if (box := bounding_box(backend, mask & certain | erode(mask, 2))) is not None:
+    if (box := bounding_box(backend, mask & certain | hidden | erode(mask, 2))) is not None:
         inside, mask = mask[box], xp.zeros_like(mask)
         mask[box] = inside
     # A flaw of the detector shows as a faint ring or cap, apart from anything that casts a shadow.

@@ -12,6 +12,7 @@ from mpf_gpu.backends import select_backend
 from mpf_gpu.backends.cpu import memory
 from mpf_gpu.core import resources
 from mpf_gpu.core.grid import coarsen
+from mpf_gpu.core.messages import collect_messages
 from mpf_gpu.core.options import Options
 from mpf_gpu.core.resources import Resources
 from mpf_gpu.io import JobInfo, describe
@@ -109,3 +110,14 @@ def test_a_disk_too_small_for_the_checkpoints_is_refused_at_once(scans, tmp_path
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=200_000))
     with pytest.raises(mpf.InputError, match=r"on the disk of .*--bin \d+ would fit"):
         mpf.reconstruct(scans, checkpoints=tmp_path, progress=pytest.fail)
+
+
+def test_the_plan_is_made_again_once_the_real_sizes_are_known(job, allowed):
+    plan = plan_job(describe(job), allowed, None)
+    with collect_messages(muted=True) as messages:
+        plan.revised(plan.sizes)
+        assert not messages.notes
+        assert plan.revised(replace(plan.sizes, common=1e7)).host_bytes > plan.host_bytes
+        assert "larger than its first views showed" in messages.notes[0]
+    with pytest.raises(mpf.InputError, match="larger than its first views showed"):
+        plan.revised(replace(plan.sizes, scan_grids=(2e9, 2e9)))
