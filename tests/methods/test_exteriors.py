@@ -56,7 +56,7 @@ def test_no_method_is_worse_than_fdk_on_a_part_that_overflows_the_field(name, me
 FINE = replace(BEAM, pixel_mm=1.5, detector_shape=(80, 80), centre_px=(39.5, 39.5))
 BLOCK = Part((box("pmma", (0, 0, 0), (9, 8, 7)), ball("fe", (-4, 2, 1), 1.8), PORES[1]))
 TOUCHING = {
-    "a pad": box("pmma", (0, -9, 0), (7, 1, 5)),
+    "a clamp": box("pmma", (0, -11, 0), (6, 3, 5)),
     "a clamp of aluminium": box("al", (0, -11, 0), (6, 3, 5)),
 }
 
@@ -75,6 +75,6 @@ def test_what_touches_the_part_in_one_pose_is_kept_out_of_the_volume(fixture, me
     (volume, truth), (free, _) = held_by(fixture, method), held_by(None, method)
     level = sim.score(truth, free)["host"]
     place = sim.truth(Part((TOUCHING[fixture],)), mpf.Grid(volume.shape, 0.5)).attenuation > 0
-    # Left in the rays, it would show at half of its level. The pad is two coarse voxels thick.
-    assert abs((volume - free)[place].mean()) < (0.15 if fixture == "a pad" else 0.02) * level
+    # Left in the rays, it would show at half of its level.
+    assert abs((volume - free)[place].mean()) < 0.02 * level
     assert sim.score(truth, volume)["error"] < sim.score(truth, free)["error"] + 0.5
