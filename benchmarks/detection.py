@@ -19,15 +19,14 @@ import tifffile
 from scipy import stats
 
 from benchmarks.fuse_process import fuse
-from benchmarks.yardstick import STANDARD, Assembly, true_defects, write_case
+from benchmarks.yardstick import FIELD_MM, STANDARD, Assembly, true_defects, write_case
 from benchmarks.yardstick.defects import seed_defects
 from benchmarks.yardstick.matching import match_defects, surface_distances
 from mpf_gpu import Grid
 from mpf_gpu.inspection.part import segment_part
 from mpf_gpu.pipeline.defects import mesh_of
 
-_PORES_MM = np.linspace(1.1, 0.15, 120)
-_BIN_MM = 0.1
+_PORES_VOXELS, _BINS = np.linspace(3.0, 0.5, 120), 10
 
 
 @dataclass(frozen=True)
@@ -110,7 +109,8 @@ def table(work: Path, given: argparse.Namespace) -> None:
 def curve(work: Path, given: argparse.Namespace) -> None:
     """Print and plot the probability that a pore is listed, and confirmed, by its diameter."""
     pores, stated = [], []
-    catalogue = [("pore", "air", (size / 2,) * 3, 1.0) for size in _PORES_MM.tolist()]
+    radii_mm = _PORES_VOXELS / 2 * FIELD_MM / given.size
+    catalogue = [("pore", "air", (radius,) * 3, 1.0) for radius in radii_mm.tolist()]
     for name, assembly in STANDARD.items():
         for seed in given.seeds:
             if not (case := work / f"{name}-{seed}-s{given.size}-pores").exists():
@@ -132,8 +132,7 @@ def plot(path: Path, pores: np.ndarray, stated: list[float], voxel_mm: float) ->
     from matplotlib.figure import Figure
 
     axes = Figure((6.4, 3.6), layout="constrained").subplots()
-    bins = np.floor(pores[:, 0] / _BIN_MM - 0.5 + 1e-6)
-    groups = [pores[bins == k] for k in np.unique(bins)]
+    groups = np.array_split(pores[np.argsort(pores[:, 0])], _BINS)
     sizes = [group[:, 0].mean() for group in groups]
     for column, name, style in ((1, "Listed", "o-"), (2, "Confirmed", "x--")):
         tests = [stats.binomtest(int(group[:, column].sum()), len(group)) for group in groups]

@@ -18,11 +18,16 @@ _FLAT = 0.5
 _RESOLVED, _LEAST_BLUR = 5.5, 0.7
 _GAP_VOXELS = 1.5
 # An error in the blur leaves the rim of an edge at least this uneven, and in every pose alike.
-_METAL_RIM, _SURFACE_RIM = 0.1, 0.03
+_RIM, _BESIDE_RIM = 0.1, 0.03
 
 
-def measure_regions(part: Part, regions: Regions, gains: Floats) -> dict[str, Array]:
-    """Return columns of the defect list. Each region is `gains` times as strong as it looks."""
+def measure_regions(
+    part: Part, regions: Regions, noise: Floats, gains: Floats, skin: Array
+) -> dict[str, Array]:
+    """Return columns of the defect list. Each region is `gains` times as strong as it looks.
+
+    `noise` is the volume's around each. `skin` marks the voxels that the design's blur reaches.
+    """
     core, voxel, contrast = regions.core, part.grid.voxel_mm, regions.contrast
     places = np.column_stack(np.unravel_index(core.at, part.grid.shape)).astype(np.float32)
     strength = np.abs(core.read(part.smooth) - regions.level[core.of]) + 1e-12
@@ -51,10 +56,11 @@ def measure_regions(part: Part, regions: Regions, gains: Floats) -> dict[str, Ar
     missing = -gains * regions.whole.sum(regions.excess) / regions.level
     pore = np.isin(kind, ("pore", "void"))
     volume = np.where(dark & (kind != "faint") & (missing > 0), missing, size)
-    volume = np.maximum(volume, (dark & at_metal) * size * np.abs(contrast))
+    volume = np.maximum(volume, (void | dark & at_metal) * size * np.abs(contrast))
     across = np.where(pore, across + _ball_diameter(volume) - _ball_diameter(size), across)
     ball_area = math.pi * _ball_diameter(np.where(kind == "crack", volume, size)) ** 2
-    rim = np.select([at_metal, to_surface < part.skin], [_METAL_RIM, _SURFACE_RIM])
+    in_skin = core.sum(core.read(skin)) > size / 2
+    rim = np.select([in_skin | at_metal, to_surface < part.skin], [_RIM, _BESIDE_RIM])
     x, y, z = (part.grid.origin_mm + centres[:, ::-1] * voxel).T
     return {
         "kind": kind,
@@ -65,6 +71,7 @@ def measure_regions(part: Part, regions: Regions, gains: Floats) -> dict[str, Ar
         "diameter_mm": across * voxel,
         "sphericity": np.minimum(ball_area / _area(core, part.grid.shape), 1),
         "contrast": contrast,
+        "noise": np.maximum(noise, _RIM / 2 * in_skin),
         "unevenness": np.maximum(regions.unevenness, rim),
         "to_surface_mm": to_surface * voxel,
         "to_metal_mm": np.where(void, 0, to_metal * voxel),

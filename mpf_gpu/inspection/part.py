@@ -26,6 +26,8 @@ _LARGEST_PORE, _LARGEST_INCLUSION = (0.15, 12.0), (0.045, 4.5)
 _NOISY = (0.015, 0.06, 0.12, 0.2)
 _USUAL_BLUR, _BLUR_RANGE = 0.7, (0.5, 3.0)
 _MARGIN = 5
+# A seal or a plug may be this small a fraction of the part, and must not be taken for air.
+_LEAST_MATERIAL = 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,7 @@ def segment_part(volume: Array, grid: Grid) -> Part | None:
     level = solid_attenuation(host, values, level)
     noise = noise_level(host, values, values > level / 2) / level
     smooth = _smooth(values, METAL * level, sum(noise > limit for limit in _NOISY))
-    materials = material_attenuations(host, values, level, METAL * level)
+    materials = material_attenuations(host, values, level, METAL * level, _LEAST_MATERIAL)
     air = smooth < materials[0] / 2
     labels, sizes = label_regions(air)
     sizes[on_faces(labels)] = 0

@@ -80,7 +80,7 @@ def survey_volume(
     # A denoiser shrinks what is small, and the rays say by how much, where they are sure enough.
     amplitude, weight = pooled(amplitudes, errors)
     gains = 1 + (np.maximum(amplitude, 1) - 1) * weight / (weight + _USUAL_SHRINKAGE**-2)
-    columns = measure_regions(part, regions, gains) | {"noise": own[kept]}
+    columns = measure_regions(part, regions, own[kept], gains, ~interior)
     columns["confidence"] = _confidence(backend, part, regions, confidence, grid, scans, poses)
     level = cell_sums(part.smooth * sound) / np.maximum(cell_sums(sound), 1)
     level[level == 0] = part.matrix_mu

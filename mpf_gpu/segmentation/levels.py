@@ -62,7 +62,7 @@ def solid_attenuation(backend: Backend, volume: Array, level: float) -> float:
 
 
 def material_attenuations(
-    backend: Backend, volume: Array, matrix_mu: float, most: float
+    backend: Backend, volume: Array, matrix_mu: float, most: float, least_share: float = 0.02
 ) -> list[float]:
     """Return the matrix's attenuation and those of the other materials under `most`, rising."""
     smooth = blur(volume)
@@ -72,7 +72,7 @@ def material_attenuations(
         (values > matrix_mu / 4) & (values < most) & (beside - values < 0.06 * matrix_mu)
     ]
     levels, shares = _peaks(values) if values.size else (values, values)
-    others = (shares > 0.02) & (np.abs(np.log(levels / matrix_mu)) > 0.15)
+    others = (shares > least_share) & (np.abs(np.log(levels / matrix_mu)) > 0.15)
     return sorted([matrix_mu, *levels[others].tolist()])
 
 
