@@ -190,8 +190,6 @@ def _outline(
     nearest = np.searchsorted(part.materials[:-1], rung)
     usual = np.maximum(np.take(part.materials, nearest), rung) if sign < 0 else part.matrix_mu
     level = np.where(even, level, usual)
-    # The shell of a void in a small piece of metal lies partly on that piece's edge.
-    level = np.maximum(level, rung * (sign < 0))
     depth = sign * (peak - level)
     least = np.where(level > METAL * part.matrix_mu, _LEAST_VOID_CONTRAST, LEAST_CONTRAST)
     kept = certain | even & (sign * (peak - rung) > _PROMINENCE * depth) & (depth > least * level)
@@ -222,6 +220,10 @@ def _surroundings(
         close = np.abs(values - level[shell.of]) < width[shell.of]
         count = shell.sum(close)
         level = np.where(count > 0, shell.sum(values * close) / np.maximum(count, 1), level)
+    # The shell of a void in a small piece of metal lies partly on that piece's edge.
+    upper = close & (values >= level[shell.of])
+    top = shell.sum(values * upper) / np.maximum(shell.sum(upper), 1)
+    level = np.where(in_metal, np.maximum(top, rung), level)
     # Another material at one side of the shell counts for little.
     misses = np.minimum(np.abs(values / level[shell.of] - 1), _EVEN_WITHIN)
     spread = math.sqrt(math.pi / 2) * shell.sum(misses) / np.maximum(shell.sum(), 1)

@@ -91,6 +91,11 @@ def survey_volume(
     return Survey(columns, amplitudes, errors, cell_grid(part.grid), maps, _facts(part))
 
 
+def survey_bytes(common: float, scan_grid: float) -> float:
+    """Return about the peak of a survey, from the bytes of a volume in the two frames."""
+    return 8 * common + 6 * scan_grid
+
+
 def pooled(amplitudes: Array, errors: Array) -> tuple[Array, Array]:
     """Return each indication's amplitude from all poses together, and 1 / its error²."""
     weights = errors.astype(np.float64) ** -2.0

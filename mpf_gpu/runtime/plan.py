@@ -16,6 +16,7 @@ from mpf_gpu.core.geometry import bin_geometry, pixel_at_axis_mm
 from mpf_gpu.core.grid import coarsen
 from mpf_gpu.core.options import Settings
 from mpf_gpu.core.resources import Resources, existing, size_text
+from mpf_gpu.inspection.survey import survey_bytes
 from mpf_gpu.methods.cost import Cost, Sizes
 from mpf_gpu.methods.protocol import Method
 from mpf_gpu.runtime.checkpoints import checkpoints_in
@@ -115,8 +116,14 @@ class Plan:
     def host_bytes(self) -> float:
         """The process's peak, if nothing is spilled."""
         if self.tier in (Tier.RESIDENT, Tier.OFFLOADED):
-            return self._host_bytes_beside_gpu + self.pinned_bytes
-        return self._base_bytes + self.array_bytes
+            solving = self._host_bytes_beside_gpu + self.pinned_bytes
+        else:
+            solving = self._base_bytes + self.array_bytes
+        if not self.resources.owns_process:
+            return solving
+        # The command goes on to search the result for defects.
+        survey = survey_bytes(self.sizes.common, max(self.sizes.scan_grids))
+        return max(solving, self._host_bytes_beside_gpu + self.sizes.derotated + survey)
 
     @property
     def least_bytes(self) -> float:
