@@ -38,7 +38,7 @@ def leaning(degrees: float, options: Options) -> Contest:
         raise Unavailable("RTK is timed on the CPU only")
     circle, grid, volume = scene(options.size)
     lean = Rotation.from_euler("x", degrees, degrees=True)
-    vectors = lean.apply(as_vectors(circle).vectors.reshape(-1, 3)).reshape(-1, 12)
+    vectors = (as_vectors(circle).vectors.reshape(-1, 3) @ lean.as_matrix().T).reshape(-1, 12)
     orbit = mpf.VectorBeam(vectors, circle.detector_shape)
     return Contest(
         _work(options.size),
