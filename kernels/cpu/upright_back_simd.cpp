@@ -24,13 +24,13 @@ MPF_APART void add(const Strips* const* views, const Columns& columns, Slab slab
     strips[k] = views[k]->strips, pixels[k] = views[k]->pixels, weights[k] = views[k]->weights;
   }
   float* const voxels = columns.voxels + slab.first * kLanes;
-  const Index height = columns.height, pitch = views[0]->pitch;
+  const Index stride = columns.stride, pitch = views[0]->pitch;
   for (const Index i : listed) {
-    float* const column = voxels + i * height;
+    float* const column = voxels + i * stride;
     Vec sums[Layers];
     MPF_UNROLL
     for (int n = 0; n < Layers; ++n) {
-      if (n * kLanes % kLineFloats == 0) prefetch_near(column, kColumnsAhead * height + n * kLanes);
+      if (n * kLanes % kLineFloats == 0) prefetch_near(column, kColumnsAhead * stride + n * kLanes);
       sums[n] = load(column + n * kLanes);
     }
     MPF_UNROLL
@@ -85,7 +85,7 @@ class Worker {
  private:
   // Cut the block into slabs, list the columns that each has a use for, and return how many.
   int cut(const Columns& columns) {
-    const auto edges = cuts(columns.height / kLanes, Slab::kMostLayers, 1);
+    const auto edges = cuts(ceil_div(columns.block->nz, kLanes), Slab::kMostLayers, 1);
     const int count = int(edges.size()) - 1;
     for (int k = 0; k < count; ++k) {
       slabs_[k] = {int(edges[k]), int(edges[k + 1] - edges[k])};

@@ -12,7 +12,7 @@ class Columns {
 
   void clear(const Block& next) {
     take(next);
-    std::fill_n(voxels - height, (block->columns + 1) * height, 0.0f);
+    std::fill_n(voxels - stride, (block->columns + 1) * stride, 0.0f);
   }
 
   void read(const Block& next, const float* volume) {
@@ -30,7 +30,7 @@ class Columns {
       MPF_UNROLL
       for (int k = 0; k < kLanes; ++k) store(to + places[k], square[k]);
     });
-    std::fill_n(voxels - height, height, 0.0f);
+    std::fill_n(voxels - stride, stride, 0.0f);
   }
 
   void add_to(float* volume) const {
@@ -51,9 +51,9 @@ class Columns {
   }
 
   const Block* block = nullptr;
-  // Column i starts at `voxels + i * height`. Column -1 is spare, and is zero after `read`.
+  // Column i starts at `voxels + i * stride`. Column -1 is spare, and is zero after `read`.
   float* voxels = nullptr;
-  Index height = 0;
+  Index stride = 0;
   // Where each stands in the block, and its `Block::layers`. Copies of the first, with no layers,
   // fill the last vector.
   std::int32_t *x = nullptr, *y = nullptr, *layers = nullptr;
@@ -63,8 +63,9 @@ class Columns {
   void take(const Block& next) {
     constexpr int kBandWidth = 8;
     block = &next;
-    height = round_up(next.nz, kLanes);
-    voxels = voxels_.reserve((next.columns + 1) * height) + height;
+    // An odd number of cache lines spreads a slab's columns over the cache's sets.
+    stride = (ceil_div(next.nz, kLineFloats) | 1) * kLineFloats;
+    voxels = voxels_.reserve((next.columns + 1) * stride) + stride;
     const Index padded = round_up(next.columns, kLanes);
     x = integers_.reserve(3 * padded + next.layers.size());
     y = x + padded, layers = y + padded, starts_ = layers + padded;
@@ -73,7 +74,7 @@ class Columns {
       for (int row = 0; row < next.ny; ++row) {
         for (int col = left; col < std::min(left + kBandWidth, next.pitch); ++col) {
           const int at = row * next.pitch + col;
-          starts_[at] = int((next.layers[at] ? i : -1) * height);
+          starts_[at] = int((next.layers[at] ? i : -1) * stride);
           if (next.layers[at]) x[i] = col, y[i] = row, layers[i++] = next.layers[at];
         }
       }

@@ -32,8 +32,8 @@ class PixelLists {
 
   static MPF_INLINE const float* column(const Columns& columns, Index entry) {
     static_assert(sizeof(Entry) == 16 && kLanes % 4 == 0);
-    const char* spare = reinterpret_cast<const char*>(columns.voxels - columns.height);
-    return reinterpret_cast<const float*>(spare + entry * (columns.height >> 2));
+    const char* spare = reinterpret_cast<const char*>(columns.voxels - columns.stride);
+    return reinterpret_cast<const float*>(spare + entry * (columns.stride >> 2));
   }
 
   const Entry& operator[](Index entry) const {

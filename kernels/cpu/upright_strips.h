@@ -66,7 +66,7 @@ class Strips {
     for (int k = 0; k < wide_count_; ++k) {
       const Index i = wide_[k];
       if (!(columns.layers[i] & slab.bits())) continue;
-      float* column = columns.voxels + i * columns.height + slab.first * kLanes;
+      float* column = columns.voxels + i * columns.stride + slab.first * kLanes;
       const float end = ends_[i];
       int tap = taps_;
       do {
