@@ -32,6 +32,8 @@ _SEARCH_VOXELS, _MOST_SEARCH_VOXELS = 88, 160
 # Pixels across the part at which the last refinement bins once more.
 _BINNINGS = (170, 500, 900)
 _EXTRA_ROWS = 12
+# Variances in pixels²: of a usual spot and scintillator, and of a pixel that is read linearly.
+_DETECTOR_BLUR, _SAMPLING_BLUR = 0.35, 0.25
 _SEEN = 0.97
 # Above this many times the matrix attenuation, a voxel hardens the beam enough to throw streaks.
 _DENSE = 2.0
@@ -73,6 +75,7 @@ class CoarseVolume:
         streaks: How large its streaks may be, in voxels of twice the size.
         seen: 1 where all views reach, on the grid of `streaks`.
         cone: The sine of the angle around the axis in which the scan misses frequencies.
+        blur_mm2: The variance of the blur that the size of the pixels causes, roughly.
     """
 
     value: Field
@@ -80,6 +83,7 @@ class CoarseVolume:
     streaks: Field
     seen: Field
     cone: float
+    blur_mm2: float
 
 
 def survey(backend: Backend, scan: Scan, name: str) -> Survey:
@@ -127,7 +131,9 @@ def coarse_volume(
     streaks = _streaks(backend, found, backend.asarray(halve(value.values)) * seen, half)
     cone = float(np.clip(_missing_cone(found), 0.05, 0.25))
     maps = [Field(backend.to_host(one), half) for one in (streaks, seen)]
-    return CoarseVolume(value, error, maps[0], maps[1], cone)
+    pixel, binned = (pixel_at_axis_mm(one) for one in (found.scan.geometry, geometry))
+    blur_mm2 = _DETECTOR_BLUR * pixel**2 + _SAMPLING_BLUR * binned**2
+    return CoarseVolume(value, error, maps[0], maps[1], cone, blur_mm2)
 
 
 def _reconstruct(

@@ -96,7 +96,8 @@ class _Edges:
             there += turned * _locate(moving.value, there, turned)[0] * np.float32(grid.voxel_mm)
         # Each scan displaces its own edges a little, which would pass for a scale if not fitted.
         biases = [*_biases(fixed, self.points, self.normals), *_biases(moving, there, turned)]
-        self.rows = np.vstack([motions, self.dense, ~self.dense, *biases])
+        # Metal is displaced most and least evenly, so its edges may have a scale of their own.
+        self.rows = np.vstack([motions, motions[6] * self.dense, self.dense, ~self.dense, *biases])
 
     def align(self, transform: Floats) -> Floats:
         """Return the transform after steps that close the gaps, until it no longer changes."""
