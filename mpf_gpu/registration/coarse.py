@@ -75,6 +75,7 @@ class CoarseVolume:
         streaks: How large its streaks may be, in voxels of twice the size.
         seen: 1 where all views reach, on the grid of `streaks`.
         cone: The sine of the angle around the axis in which the scan misses frequencies.
+        pixel_mm: At the axis, before any binning for this volume.
         blur_mm2: The variance of the blur that the size of the pixels causes, roughly.
     """
 
@@ -83,6 +84,7 @@ class CoarseVolume:
     streaks: Field
     seen: Field
     cone: float
+    pixel_mm: float
     blur_mm2: float
 
 
@@ -133,7 +135,7 @@ def coarse_volume(
     maps = [Field(backend.to_host(one), half) for one in (streaks, seen)]
     pixel, binned = (pixel_at_axis_mm(one) for one in (found.scan.geometry, geometry))
     blur_mm2 = _DETECTOR_BLUR * pixel**2 + _SAMPLING_BLUR * binned**2
-    return CoarseVolume(value, error, maps[0], maps[1], cone, blur_mm2)
+    return CoarseVolume(value, error, maps[0], maps[1], cone, pixel, blur_mm2)
 
 
 def _reconstruct(

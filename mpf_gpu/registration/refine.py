@@ -50,7 +50,9 @@ def refine_transform(
             break
     radius = edges.radius_mm / grid.voxel_mm
     growth = abs(scale_of(transform) - 1) * radius
-    if not scaled or radius < _LEAST_RADIUS or growth < _LEAST_SCALE_VOXELS:
+    # The less alike the scans are in sharpness, the less alike they displace their edges.
+    sharp, blunt = sorted(volume.pixel_mm**2 for volume in volumes)
+    if not scaled or radius < _LEAST_RADIUS or growth < _LEAST_SCALE_VOXELS * blunt / sharp:
         transform = edges.rescale(transform, 1)
         transform = edges.move(transform, edges.step(transform, _STREAKS, scaled=False))
     return transform

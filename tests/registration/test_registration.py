@@ -173,6 +173,10 @@ def test_a_wrong_distance_is_corrected_and_recorded(scale):
     assert any("source-to-object" in note for note in result.notes) == (scale != 1)
 
 
+def test_a_much_sharper_scan_gets_no_false_scale():
+    assert find(AWKWARD["zoomed in on the inside"].scans(96))[1][1].scale == 1
+
+
 def test_a_distance_that_is_far_off_is_a_warning_unless_the_pose_is_exact():
     first, second = scans()
     second = replace(second, geometry=scale_geometry(second.geometry, 1.025))
