@@ -17,6 +17,8 @@ _FLAT = 0.5
 # A ball whose outline is this many σ of the blur wide shows nearly all of its contrast.
 _RESOLVED, _LEAST_BLUR = 5.5, 0.7
 _GAP_VOXELS = 1.5
+# With more regions than this, those far from a surface are measured to one voxel in each block.
+_MANY, _FAR_VOXELS, _BLOCK = 5000, 16, 8
 # An error in the blur leaves the rim of an edge at least this uneven, and in every pose alike.
 _RIM, _BESIDE_RIM = 0.1, 0.03
 
@@ -116,10 +118,21 @@ def _distance(core: Voxels, places: Array, centres: Floats, target: Array) -> Fl
     # The nearest point to a long crack's middle may not be the nearest to its end.
     for again in (np.ones(core.count, bool), core.sum() > 100):
         nearest, some = np.zeros_like(starts), again[core.of]
-        nearest[again] = border[tree.query(starts[again], eps=0.02)[1]]
+        nearest[again] = _nearest(tree, starts[again])
         voxels, own = core.where(some), places[some]
         squares = ((own - nearest[voxels.of]) ** 2).sum(axis=1)
         least = -voxels.max(-squares)
         distances[again], closest = np.sqrt(least[again]), squares == least[voxels.of]
         starts[voxels.of[closest]] = own[closest]
     return np.maximum(distances - 1, 0)
+
+
+def _nearest(tree: spatial.KDTree, points: Floats) -> Floats:
+    """Return the tree's nearest voxel to each point. A search from deep in a solid is slow."""
+    reach = _FAR_VOXELS if len(points) > _MANY else np.inf
+    distances, found = map(np.asarray, tree.query(points, eps=0.02, distance_upper_bound=reach))
+    if (far := np.isinf(distances)).any():
+        blocks = (tree.data // _BLOCK) @ (2.0**32, 2.0**16, 1)
+        _, few = np.unique(blocks, return_index=True)
+        found[far] = few[spatial.KDTree(tree.data[few]).query(points[far], eps=0.02)[1]]
+    return np.asarray(tree.data[found], np.float64)

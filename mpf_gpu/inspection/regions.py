@@ -231,9 +231,13 @@ def _surroundings(
 
 
 def _split(core: Voxels, deep: Array, shape: tuple[int, ...]) -> tuple[Voxels, Array]:
-    """Part the `deep` regions into their pores. Also return the region that each came from."""
-    pieces, count = ndimage.label(core.labels(shape))
-    names = np.where(deep[core.of], core.read(pieces), count + 1 + core.of)
+    """Part the regions into their pieces. Also return the region that each came from.
+
+    Noise breaks up what is not `deep`, such as a thin crack, so there a narrow gap is bridged.
+    """
+    mask = core.labels(shape) > 0
+    apart, bridged = (core.read(ndimage.label(m)[0]) for m in (mask, dilate(mask)))
+    names = np.where(deep[core.of], apart, bridged) + core.of.astype(np.int64) * (len(core.at) + 1)
     _, first, numbers = np.unique(names, return_index=True, return_inverse=True)
     return Voxels(core.at, numbers.astype(np.int32), len(first)), core.of[first]
 

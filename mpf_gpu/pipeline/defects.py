@@ -8,8 +8,10 @@ import numpy as np
 
 from mpf_gpu.backends import Backend, select_backend
 from mpf_gpu.backends.selection import place_like
-from mpf_gpu.core import Array, InputError, Progress, Scan, silent
+from mpf_gpu.core import Array, InputError, Progress, Scan, note, silent
+from mpf_gpu.core.arrays import is_on_gpu
 from mpf_gpu.core.checks import of_type
+from mpf_gpu.core.errors import GpuMemoryError
 from mpf_gpu.core.geometry import scale_geometry
 from mpf_gpu.core.messages import collect_messages
 from mpf_gpu.core.options import Corrections
@@ -102,9 +104,15 @@ def survey_again(result: Result, scans: Sequence[Scan], device: str, progress: P
     check_views(scans, [geometry.projections_shape[0] for geometry in result.geometries])
     backend = select_backend(device, *(scan.projections for scan in scans))
     scales = [verdict.scale for verdict in result.verdicts]
-    with backend.active():
-        prepared = prepare_again(backend, scans, result.settings, scales, progress)
-        return survey_result(backend, result, prepared, progress)
+    try:
+        with backend.active():
+            prepared = prepare_again(backend, scans, result.settings, scales, progress)
+            return survey_result(backend, result, prepared, progress)
+    except GpuMemoryError:
+        if device != "auto" or any(is_on_gpu(scan.projections) for scan in scans):
+            raise
+    note("The scans do not fit on the GPU, so the defects were checked on the CPU.")
+    return survey_again(result, scans, "cpu", progress)
 
 
 def check_views(scans: Sequence[Any], views: Sequence[int]) -> None:

@@ -20,7 +20,7 @@ _MOST_ROWS, _MOST_FEATURES = 500, 30
 # Samples of one byte: the close-ups together, the 3D overview, and the map of the smallest pore.
 _CLOSE_UPS, _OVERVIEW, _LIMIT_MAP = 6_000_000, 1_500_000, 1_000_000
 _CLOSE_UP_SIDES = 40, 256
-_BARS = 12
+_BARS = 24
 
 
 def answer_pieces(

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from mpf_gpu import Grid, InputError
 from mpf_gpu import simulate as sim
+from mpf_gpu.inspection import measure
 from mpf_gpu.inspection.defects import Thresholds, list_defects
 from tests.inspection.block import (
     CLEAR_MM,
@@ -93,6 +94,13 @@ def test_a_thin_crack_is_found_though_it_reaches_the_surface():
     assert row.to_surface_mm < 1.5
 
 
+def test_two_small_pores_near_each_other_are_not_one_large_one():
+    pores = [sim.pore((-3, 4, z), 0.5) for z in (-5, -2.5)]
+    smear = 1 - 0.1 * inside(sim.box("air", (-3, 4, -3.75), (0.6, 0.6, 1)))
+    table = defects_in(volume_of(sim.Part((*SOUND.solids, *pores)), times=smear)).table
+    assert table.diameter_mm.tolist() == pytest.approx([1, 1], abs=0.4)
+
+
 def test_units_do_not_matter(survey):
     usual = list_defects(survey, Thresholds()).table
     small = Grid(GRID.shape, GRID.voxel_mm / 100)
@@ -101,13 +109,16 @@ def test_units_do_not_matter(survey):
     np.testing.assert_allclose(1e6 * scaled.volume_mm3, usual.volume_mm3, rtol=0.02)
 
 
-def test_each_pore_of_a_foam_has_its_own_row():
+def test_each_pore_of_a_foam_has_its_own_row(monkeypatch):
+    monkeypatch.setattr(measure, "_MANY", 100)
     cell = np.linalg.norm(np.indices((6, 6, 6)) - 2.5, axis=0) > 1.7
     foam = np.pad(np.pad(np.tile(cell, (12, 12, 12)), 3, constant_values=1), 4)
     volume = ndimage.gaussian_filter(MATRIX * foam.astype(np.float32), 0.5)
     defects = list_defects(survey_of(volume, grid=Grid(volume.shape, 1)), Thresholds())
     assert len(defects) == 12**3
     assert np.median(defects.table.volume_mm3) == pytest.approx((~cell).sum(), rel=0.2)
+    farthest = np.abs([defects.table[f"{axis}_mm"] for axis in "xyz"]).max(axis=0)
+    np.testing.assert_allclose(defects.table.to_surface_mm, 39 - farthest - 2, atol=1.5)
 
 
 @pytest.mark.parametrize("noise", [0.01, 0.1])
