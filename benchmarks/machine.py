@@ -19,7 +19,7 @@ from mpf_gpu.backends.selection import describe_choice
 
 @dataclass(frozen=True)
 class Machine:
-    """The peaks are the host's, and are left out when a card does the work."""
+    """The peaks are the host's, and are left out when a GPU does the work."""
 
     processor: str
     isa: str

@@ -24,7 +24,6 @@ import pytest
 
 import mpf_gpu as mpf
 from benchmarks.full_size import scaled_down
-from mpf_gpu.backends.tiers import Tier
 from mpf_gpu.core.options import Options, Settings
 from mpf_gpu.methods.table import METHODS
 from mpf_gpu.pipeline.planning import plan_scans
@@ -101,7 +100,7 @@ def main() -> bool:
         server = Machine(args.kernels or Path(folder), gpus=1, capacity=capacity, quick=True)
         with installed(server) as machine:
             found, on_host, bus = timed_run(scans, grid, settings, machine)
-    planned = plan.gpu_bytes if plan.tier is Tier.RESIDENT else capacity
+    planned = plan.gpu_peak_bytes
     apart = np.linalg.norm(found.volume - wanted.volume) / np.linalg.norm(wanted.volume)
     print(f"The volume is {apart:.1%} from the CPU's.")
     print(*(note for note in found.notes if "memory" in note), sep="\n")

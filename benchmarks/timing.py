@@ -82,7 +82,7 @@ def measure(
 
 @contextmanager
 def _watching(backend: Backend) -> Iterator[Callable[[], int]]:
-    """Sample the memory in use, on the card if there is one, and give the most that it grew."""
+    """Sample the memory in use, on the GPU if there is one, and give the most that it grew."""
     process, done = psutil.Process(), threading.Event()
 
     def used() -> int:

@@ -1,4 +1,4 @@
-"""Bare ASTRA calls, on arrays that are on the card already, with its objects made beforehand."""
+"""Bare ASTRA calls, on arrays that are on the GPU already, with its objects made beforehand."""
 
 import weakref
 
@@ -46,7 +46,7 @@ def fdk(projections: Array, geometry: ConeBeam, grid: Grid) -> Run:
 
 
 class _Bench:
-    """A projector, and a volume and a sinogram linked to it, on the card of `given`."""
+    """A projector, and a volume and a sinogram linked to it, on the GPU of `given`."""
 
     def __init__(self, geometry: ConeBeam, grid: Grid, given: Array) -> None:
         import astra.experimental

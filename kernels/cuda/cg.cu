@@ -1,4 +1,4 @@
-// The vector work of a conjugate-gradient step. Its scalars stay on the card, so nothing waits.
+// The vector work of a conjugate-gradient step. Its scalars stay on the GPU, so nothing waits.
 #include "grid.h"
 
 extern "C" __global__ void __launch_bounds__(kThreads)

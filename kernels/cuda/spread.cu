@@ -1,4 +1,4 @@
-// Readies rays for ASTRA's back projector, which reads one point of the panel for each voxel and
+// Readies rays for ASTRA's back projector, which reads one point of the detector for each voxel and
 // leaves out the ray's obliquity. With both put in here, it is much nearer to the transpose.
 #include "tile.h"
 
@@ -12,8 +12,8 @@ __device__ __forceinline__ float overlap(int offset, float width) {
 // `slants` has the ray to pixel (0, 0), a column's step and a row's, over the detector's distance.
 extern "C" __global__ void __launch_bounds__(kTileThreads)
     spread_rays(const float* __restrict__ sinogram, int rows, int views, int cols, int first,
-                const float* __restrict__ slants, float width,
-                float* __restrict__ batch, int count) {
+                const float* __restrict__ slants, float width, float* __restrict__ batch,
+                int count) {
   const Place p = place_in(count, cols);
   if (!p.inside) return;
   const int row = p.z, col = p.x, reach = static_cast<int>(ceilf(0.5f * width - 0.5f));

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpf_gpu.backends.protocol import Backend
 
-# On the host a piece should stay in the cache; on a card it should be worth a launch.
+# On the host a piece should stay in the cache; on a GPU it should be worth a launch.
 _HOST_ELEMENTS = 1 << 16
 _GPU_ELEMENTS = 1 << 23
 

@@ -10,9 +10,9 @@ from mpf_gpu.core.arrays import is_on_gpu
 
 
 def select_backend(device: str = "auto", *arrays: Array) -> Backend:
-    """The backend for `device`. Unless it names one, a card that holds one of `arrays` comes first.
+    """The backend for `device`. Unless it names one, a GPU that holds one of `arrays` comes first.
 
-    "auto" takes the CPU where no card is usable; "cuda" then raises a `DeviceError`.
+    "auto" takes the CPU where no GPU is usable; "cuda" then raises a `DeviceError`.
     """
     gpu, _ = _choose(device, arrays)
     if gpu is None:
@@ -31,7 +31,7 @@ def describe_choice(device: str = "auto", *arrays: Array) -> str:
 
 
 def place_like(array: Array, given: Array) -> Array:
-    """`array`, from any device, where the caller's `given` lies: in NumPy, or on that very card."""
+    """`array`, from any device, where the caller's `given` lies: in NumPy, or on that very GPU."""
     if not is_on_gpu(given):
         return array.get() if is_on_gpu(array) else array
     import cupy
@@ -41,7 +41,7 @@ def place_like(array: Array, given: Array) -> Array:
 
 
 def _choose(device: str, arrays: tuple[Array, ...]) -> tuple[int | None, str]:
-    """The card, or `None` and the reason for the CPU."""
+    """The GPU, or `None` and the reason for the CPU."""
     asked = (
         re.fullmatch(r"auto|cpu|cuda(?::all|:([0-9]+))?", device)
         if isinstance(device, str)

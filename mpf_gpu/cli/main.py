@@ -36,7 +36,10 @@ Method = Annotated[
     ),
 ]
 Device = Annotated[
-    str, typer.Option(metavar="NAME", help="cpu, cuda or cuda:N; auto takes a GPU if one works.")
+    str,
+    typer.Option(
+        metavar="NAME", help="cpu, cuda, cuda:N or cuda:all; auto takes a GPU if one works."
+    ),
 ]
 Iterations = Annotated[
     int | None,
@@ -64,7 +67,7 @@ Scratch = Annotated[
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from the last checkpoint in OUT.")]
 Scheduler = Annotated[
     str | None,
-    typer.Option(metavar="ADDRESS", help="Run the agents on the workers of this Dask scheduler."),
+    typer.Option(metavar="ADDRESS", help="Share the solve among this Dask scheduler's workers."),
 ]
 
 

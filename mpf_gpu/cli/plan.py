@@ -34,12 +34,12 @@ def _gpu(plan: Plan) -> str:
     needed = size_text(plan.gpu_bytes)
     if plan.gpu_free is None:
         return f"none; a GPU would hold the whole run in {needed}"
-    if plan.tier is not Tier.RESIDENT:
-        rest = "the arrays are streamed from the host"
-        if plan.tier is Tier.OFFLOADED:
-            rest = f"about {size_text(plan.pinned_bytes)} more lie in pinned host memory"
-        return f"up to {size_text(plan.gpu_free)}, and {rest}; the whole run would take {needed}"
-    return f"about {needed}, of {size_text(plan.gpu_free)}"
+    text = f"about {size_text(plan.gpu_peak_bytes)}, of {size_text(plan.gpu_free)}"
+    if plan.tier is Tier.OFFLOADED:
+        text += f", and {size_text(plan.pinned_bytes)} of pinned host memory"
+    elif plan.tier is Tier.STREAMED:
+        text += ", for pieces of arrays on the host"
+    return text if plan.tier is Tier.RESIDENT else f"{text}; the whole run would take {needed}"
 
 
 def _time(plan: Plan) -> str:

@@ -1,11 +1,13 @@
 """One actor on each Dask worker: start them, give each a GPU, and tell when one is lost."""
 
+import math
 import threading
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import mpf_gpu
@@ -67,6 +69,7 @@ class Actors:
                 f"The Dask workers at {', '.join(sharing)} share GPUs, so each has only a part of "
                 "one's memory and speed. Start one worker for each GPU."
             )
+        needs = replace(needs, arrays=needs.arrays * math.ceil(needs.scans / len(pairs)))
         self.results(self[at].prepare(assignment, needs) for at, assignment in pairs)
 
     def start(self, calls: Iterable[Any]) -> list[Any]:
@@ -217,6 +220,7 @@ def assign(
         name, gpu = chosen[k]
         assignment = Assignment(
             device=name,
+            gpu=None if gpu is None else int(name.partition(":")[2]),
             may_use_cpu=device == "auto",
             neighbours=machines[site.machine],
             gpu_users=users[gpu],

@@ -83,11 +83,12 @@ def local_workers(count: int, memory_each: int = 0) -> Iterator[Any]:
 
 def _start_worker(scheduler: str, count: int, memory: int) -> "subprocess.Popen[bytes]":
     # Unlike a process of `multiprocessing`, this does not run the user's script a second time.
-    command = [sys.executable, "-m", "distributed.cli.dask_worker", scheduler]
+    command = [sys.executable, "-P", "-m", "distributed.cli.dask_worker", scheduler]
     command += ["--host", _LOOPBACK, "--nthreads", "1", "--memory-limit", str(memory)]
     command += ["--no-nanny", "--no-dashboard", "--dashboard-address", f"{_LOOPBACK}:0"]
     command += ["--death-timeout", str(_START_S)]
     settings = {
+        "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
         "DASK_LOGGING__DISTRIBUTED": "error",
         "MPF_GPU_THREADS": str(max(CpuBackend().threads // count, 1)),
     }

@@ -80,4 +80,5 @@ def _needs(plan: Plan, streamed: bool) -> Needs:
         memory=resources.memory,
         scratch=resources.scratch,
         streamed=streamed,
+        scans=len(plan.geometries),
     )

@@ -24,6 +24,8 @@ from mpf_gpu.runtime.sizes import Extent, sizes_of
 
 # The budget is watched wherever a part that filled the field of view would come this near to it.
 _WATCHED_SHARE = 0.5
+# A projection holds a masked copy of its volume, and a texture of that.
+_KERNEL_VOLUMES = 2.2
 _MOST_COARSENING = 64
 # A plan is good to within this factor.
 _TOLERATED = 1.2
@@ -87,6 +89,14 @@ class Plan:
     def gpu_bytes(self) -> float:
         """What a GPU needs to hold the whole run, with the kernels' working space."""
         return self._gpu_array_bytes / ARRAY_SHARE
+
+    @property
+    def gpu_peak_bytes(self) -> float:
+        """What the run will take of the GPU: the arrays that stay on it, and one kernel's space."""
+        free = self.gpu_free or 0
+        arrays = min(self._gpu_array_bytes, ARRAY_SHARE * free)
+        peak = min(arrays + _KERNEL_VOLUMES * max(self.sizes.scan_grids), free)
+        return free if self.tier is Tier.STREAMED else peak
 
     @property
     def step_bytes(self) -> float:

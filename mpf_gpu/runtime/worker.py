@@ -20,7 +20,7 @@ import numpy as np
 import mpf_gpu
 from mpf_gpu.backends import Backend, select_backend
 from mpf_gpu.backends.cpu import memory
-from mpf_gpu.backends.cuda.probe import gpu_identities
+from mpf_gpu.backends.cuda.probe import gpu_identities, make_current
 from mpf_gpu.backends.tiers import Tier, choose_tier, tiered_backend
 from mpf_gpu.core import Array, DeviceError, InputError
 from mpf_gpu.core.resources import Resources, size_text
@@ -48,7 +48,8 @@ class Needs:
     """What a run asks of a worker, in bytes.
 
     Attributes:
-        arrays, step: The peak of its objects, and how much of that is one `Backend.step`.
+        arrays, step: The peak of one scan's objects, and how much of that is one `Backend.step`.
+        scans: How many the workers share.
         least: What it needs even if it spills.
         memory, scratch: As the user gave them.
         streamed: Whether its GPU has run out of memory in the other tiers.
@@ -60,6 +61,7 @@ class Needs:
     memory: int | None
     scratch: Path | None
     streamed: bool = False
+    scans: int = 1
 
 
 @dataclass(frozen=True)
@@ -67,12 +69,14 @@ class Assignment:
     """A worker's place in the run.
 
     Attributes:
+        gpu: The index in `device`, if the worker has that GPU.
         neighbours, gpu_users: How many workers share its machine, and its GPU.
         takes_turns: Whether any other process uses its GPU.
         own_process: Whether it has a process to itself, whose memory it can keep to a budget.
     """
 
     device: str
+    gpu: int | None
     may_use_cpu: bool
     neighbours: int
     gpu_users: int
@@ -116,6 +120,8 @@ class WorkerActor:
         """Drop all objects, take the device, and refuse a run that cannot fit."""
         self.release()
         try:
+            if assignment.gpu is not None:
+                make_current(assignment.gpu)
             self._device = select_backend(assignment.device)
         except DeviceError:
             if not assignment.may_use_cpu:

@@ -20,7 +20,7 @@ TOLERANCE = 0.08
 
 
 def beam(ratio=1.0, views=12, field_mm=(11.0, 27.0), roll_deg=2.0):
-    """A wide cone on a shifted, rolled panel, whose pixel at the axis is `ratio` voxels of GRID."""
+    """A wide cone on a shifted, rolled detector. A pixel at the axis is `ratio` voxels of GRID."""
     shape = [int(mm / (0.5 * ratio)) | 1 for mm in field_mm]
     angles = 7 + np.arange(views) * 360 / views
     centre = (shape[0] / 2 - 1.2, shape[1] / 2 + 0.8)
@@ -47,7 +47,7 @@ def distance(found, wanted):
 def assert_same_picture(found, wanted):
     """Two projectors must agree on how much there is and where, but not on the finest detail.
 
-    The CPU's voxel is a box and the card's a tent. On a blob of two voxels, either is up to 7% from
+    The CPU's voxel is a box and the GPU's a tent. On a blob of two voxels, either is up to 7% from
     the formula.
     """
     assert found.sum() == pytest.approx(wanted.sum(), rel=0.005)

@@ -19,7 +19,7 @@ def kernel_cache(request, tmp_path_factory):
 
 @pytest.fixture
 def machine(kernel_cache):
-    """An imagined server with two cards. While it stands, device="cuda" works."""
+    """An imagined server with two GPUs. While it stands, device="cuda" works."""
     from tests.cuda.standins import installed
     from tests.cuda.standins.machine import Machine
 
@@ -29,7 +29,7 @@ def machine(kernel_cache):
 
 @pytest.fixture
 def gpu(machine):
-    """The CUDA backend over the stand-ins, active on the second card."""
+    """The CUDA backend over the stand-ins, active on the second GPU."""
     backend = select_backend("cuda:1")
     with backend.active():
         yield backend

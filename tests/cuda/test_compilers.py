@@ -22,7 +22,7 @@ def test_nvrtc_compiles_it_with_no_spills(file, arch, monkeypatch):
     from mpf_gpu.backends.cuda import launch
 
     class Module:
-        """`RawModule` asks the card for its architecture. The rest is as it does it."""
+        """`RawModule` asks the GPU for its architecture. The rest is as it does it."""
 
         def __init__(self, code, options):
             self.program = nvrtc.createProgram(code, file, (), ())

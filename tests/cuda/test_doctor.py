@@ -12,7 +12,7 @@ from mpf_gpu.pipeline.self_tests import SELF_TESTS
 NAMED = {test.name: test for test in SELF_TESTS}
 
 
-def test_with_no_card_it_passes_and_says_what_to_install(monkeypatch):
+def test_with_no_gpu_it_passes_and_says_what_to_install(monkeypatch):
     monkeypatch.setattr(probe, "has_driver", lambda: False)
     monkeypatch.setitem(sys.modules, "cupy", None)
     found = examine()
@@ -23,7 +23,7 @@ def test_with_no_card_it_passes_and_says_what_to_install(monkeypatch):
     assert 'pip install "mpf-gpu[cuda]"' in advice
 
 
-def test_it_tests_each_card_that_works_and_tells_of_the_others(machine):
+def test_it_tests_each_gpu_that_works_and_tells_of_the_others(machine):
     sys.modules["astra"].use_cuda = lambda: machine.current.gpu == 1
     found = examine()
     assert [check for check in found.checks if not check.passed] == []
@@ -33,7 +33,7 @@ def test_it_tests_each_card_that_works_and_tells_of_the_others(machine):
 
 
 @pytest.mark.parametrize("name", ["forward projection", "back projection", "FDK"])
-def test_a_panel_half_a_pixel_off_fails(machine, monkeypatch, name):
+def test_a_detector_half_a_pixel_off_fails(machine, monkeypatch, name):
     from mpf_gpu.backends.cuda import projector
 
     right = projector.view_vectors

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::mpf_gpu.DataWarning")
 
 
 @pytest.mark.parametrize("method", ["pixel-mpf", "ray-mpf"])
-def test_a_fusion_stays_on_its_card_and_agrees_with_the_cpu(machine, method):
+def test_a_fusion_stays_on_its_gpu_and_agrees_with_the_cpu(machine, method):
     scans, grid = scans_of(40), simulate.fitting_grid(PART, 40)
     given, marks = on_gpu(scans), []
 

@@ -1,4 +1,4 @@
-"""The rest of the public interface, and awkward scans, with arrays that lie on a card."""
+"""The rest of the public interface, and awkward scans, with arrays that lie on a GPU."""
 
 from dataclasses import replace
 
@@ -53,7 +53,7 @@ def test_device_arrays_in_give_device_arrays_out(machine, call):
     np.testing.assert_array_equal(held.get(), volume)
 
 
-def test_a_result_on_a_card_can_be_saved(machine, tmp_path):
+def test_a_result_on_a_gpu_can_be_saved(machine, tmp_path):
     scans = on_gpu(scans_of(24))
     result = mpf.reconstruct(scans, GRID, iterations=1)
     mpf.save_result(result, scans, tmp_path / "out")
@@ -91,9 +91,9 @@ AWKWARD = {
     "weights": with_weights,
     "a fixture": on_foam,
     "a short scan": taken_with(angles_deg=np.linspace(0, 215, 25)),
-    "an offset panel": taken_with(detector_shape=(32, 21), centre_px=(15.5, 4.2)),
-    "a part wider than the panel": taken_with(detector_shape=(17, 19), centre_px=(8, 9)),
-    "a panel on its side": taken_with(roll_deg=88),
+    "an offset detector": taken_with(detector_shape=(32, 21), centre_px=(15.5, 4.2)),
+    "a part wider than the detector": taken_with(detector_shape=(17, 19), centre_px=(8, 9)),
+    "a detector on its side": taken_with(roll_deg=88),
 }
 
 
@@ -106,7 +106,7 @@ def test_an_awkward_scan_gives_what_it_does_on_the_cpu(machine, name):
     assert distance(*(gaussian_filter(result.volume, 1) for result in (found, wanted))) < 0.05
 
 
-def test_a_users_denoiser_gets_arrays_on_the_card(machine):
+def test_a_users_denoiser_gets_arrays_on_the_gpu(machine):
     gpus = []
 
     def denoiser(volume, sigma):

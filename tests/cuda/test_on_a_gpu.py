@@ -1,4 +1,4 @@
-"""`pytest -m gpu`: the doctor's self-tests, on each real card."""
+"""`pytest -m gpu`: the doctor's self-tests, on each real GPU."""
 
 import pytest
 
@@ -19,7 +19,7 @@ def gpus():
 
 
 @pytest.mark.parametrize("test", SELF_TESTS, ids=lambda test: test.name)
-def test_each_card_agrees_with_the_cpu(gpus, test):
+def test_each_gpu_agrees_with_the_cpu(gpus, test):
     assert [check for check in run_self_test(test, gpus) if not check.passed] == []
 
 

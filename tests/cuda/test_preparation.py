@@ -1,4 +1,4 @@
-"""What is done to a scan before the solve gives the same on a card as on the host."""
+"""What is done to a scan before the solve gives the same on a GPU as on the host."""
 
 from dataclasses import replace
 

@@ -143,7 +143,7 @@ def test_the_prox_converges_on_the_unmatched_pair(machine, gpu, ratio):
     for _ in range(12):
         waits = len(machine.downloads)
         x = prox(zero, 5)
-        assert len(machine.downloads) == waits, "a CG step waited for the card"
+        assert len(machine.downloads) == waits, "a CG step waited for the GPU"
         costs.append(cost(x.get().ravel().astype(float)))
     least = cost(
         np.linalg.solve(matrix.T @ matrix + prox.precision * np.eye(grid.size), data @ matrix)

@@ -1,4 +1,4 @@
-"""Choosing a device, with and without a card."""
+"""Choosing a device, with and without a GPU."""
 
 import pickle
 import subprocess
@@ -41,17 +41,17 @@ def test_with_a_driver_but_not_the_extra(monkeypatch):
     refusal("no astra. Run: pip install")
 
 
-def test_when_the_real_cupy_finds_no_card(monkeypatch):
+def test_when_the_real_cupy_finds_no_gpu(monkeypatch):
     pytest.importorskip("astra")
     if pytest.importorskip("cupy").is_available():
-        pytest.skip("this machine has a card")
+        pytest.skip("this machine has a GPU")
     monkeypatch.setattr(probe, "has_driver", lambda: True)
-    refusal("the driver shows no card")
+    refusal("the driver shows no GPU")
 
 
-def test_when_astra_cannot_use_the_card(machine):
+def test_when_astra_cannot_use_the_gpu(machine):
     sys.modules["astra"].use_cuda = lambda: False
-    refusal("ASTRA cannot use the card")
+    refusal("ASTRA cannot use the GPU")
 
 
 def test_when_cufft_is_missing(machine):
@@ -62,19 +62,19 @@ def test_when_cufft_is_missing(machine):
     refusal("It needs cuFFT")
 
 
-def test_when_the_card_is_full(machine):
+def test_when_the_gpu_is_full(machine):
     machine.capacity = 0
     refusal("full or taken")
     machine.capacity = 10**9
     assert select_backend("auto").name == "cuda:0"
 
 
-def test_a_card_that_is_not_there(machine):
+def test_a_gpu_that_is_not_there(machine):
     with pytest.raises(mpf.DeviceError, match=r"no cuda:2\. This machine has cuda:0, cuda:1"):
         select_backend("cuda:2")
 
 
-def test_the_card_that_holds_the_arrays_comes_first(machine):
+def test_the_gpu_that_holds_the_arrays_comes_first(machine):
     held = select_backend("cuda:1").asarray(np.ones(3))
     chosen = [select_backend(name, np.ones(3), held).name for name in ("auto", "cuda", "cuda:0")]
     assert chosen == ["cuda:1", "cuda:1", "cuda:0"]
@@ -92,14 +92,14 @@ def test_an_answer_lies_where_its_input_did(machine, device):
     np.testing.assert_allclose(found.get(), wanted, atol=1e-4)
 
 
-def test_a_full_card_is_a_clear_error(machine):
+def test_a_full_gpu_is_a_clear_error(machine):
     select_backend("cuda:1")
     machine.capacity = 6 * GRID.size
     with pytest.raises(mpf.DeviceError, match=r"cuda:1 is out of memory\. Bin"):
         mpf.resample(noise(0, *GRID.shape), mpf.Pose(), GRID, device="cuda:1")
 
 
-def test_the_real_errors_for_a_full_card_are_known_from_others(gpu):
+def test_the_real_errors_for_a_full_gpu_are_known_from_others(gpu):
     from cupy_backends.cuda.api import runtime
 
     cufft = sys.modules["cupy"].cuda.cufft

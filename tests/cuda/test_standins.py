@@ -31,9 +31,9 @@ def test_it_refuses(gpu, name):
         REFUSED[name](gpu, gpu.asarray(np.arange(4)))
 
 
-def test_it_refuses_work_on_another_card(gpu):
+def test_it_refuses_work_on_another_gpu(gpu):
     values = gpu.asarray(np.arange(4))
-    with gpu.xp.cuda.Device(0), pytest.raises(ValueError, match="on card 1"):
+    with gpu.xp.cuda.Device(0), pytest.raises(ValueError, match="on GPU 1"):
         values.sum()
 
 

@@ -111,12 +111,23 @@ def test_filters_and_pixel_weights_in_pieces_are_those_of_the_whole(cramped):
     assert distance(*image) < 0.05
 
 
+def run_then_shrink(machine, **settings):
+    """Return a run on a roomy GPU, and leave that with only what the solve held between steps."""
+    held = []
+
+    def progress(stage, done, total):
+        if stage.startswith(("Fusing", "Round")):
+            held.append(machine.used)
+
+    result = mpf.reconstruct(scans_of(24), **settings, progress=progress)
+    assert not machine.pinned_peak
+    machine.capacity = max(held)
+    return result
+
+
 @pytest.fixture
 def whole(machine):
-    """A run on a roomy GPU, which is then left with a third of what that took."""
-    result = mpf.reconstruct(scans_of(24), **RUN, device="cuda:1")
-    assert not machine.pinned_peak
-    machine.capacity, machine.peak = machine.peak // 3, 0
+    result = run_then_shrink(machine, **RUN, device="cuda:1")
     machine.launches.clear()
     return result
 
@@ -140,8 +151,7 @@ def test_a_run_too_large_for_the_gpu_overflows_into_pinned_memory(
 @pytest.mark.parametrize("tier", [Tier.OFFLOADED, Tier.STREAMED], ids=lambda tier: tier.name)
 def test_poly_mpf_does_all_its_heavy_work_on_a_small_gpu(machine, monkeypatch, tier):
     run = RUN | {"method": "poly-mpf", "iterations": 1, "inner_iterations": 2, "device": "cuda:1"}
-    wanted, kernels = mpf.reconstruct(scans_of(24), **run), set(machine.launches)
-    machine.capacity, machine.peak = machine.peak // 3, 0
+    wanted, kernels = run_then_shrink(machine, **run), set(machine.launches)
     machine.launches.clear()
     monkeypatch.setattr(Plan, "tier", tier)
     found = mpf.reconstruct(scans_of(24), **run)
@@ -187,7 +197,7 @@ def test_a_gpu_too_small_for_the_least_piece_is_refused(machine, whole):
         mpf.reconstruct(scans_of(24), simulate.fitting_grid(PART, 200), device="cuda:1")
 
 
-def test_a_checkpoint_on_a_card_resumes_to_the_bit_and_on_the_cpu(machine, tmp_path, monkeypatch):
+def test_a_checkpoint_on_a_gpu_resumes_to_the_bit_and_on_the_cpu(machine, tmp_path, monkeypatch):
     monkeypatch.setattr("mpf_gpu.runtime.loop.CHECKPOINT_SHARE", float("inf"))
     scans, run = on_gpu(scans_of(24)), RUN | {"checkpoints": tmp_path}
 

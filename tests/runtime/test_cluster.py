@@ -15,6 +15,7 @@ import pytest
 
 import mpf_gpu as mpf
 from mpf_gpu.backends.cpu import CpuBackend, memory
+from mpf_gpu.core.messages import collect_messages
 from mpf_gpu.runtime import actors, clients, cluster
 from mpf_gpu.runtime.packing import unpack
 from mpf_gpu.runtime.worker import Needs, Site
@@ -131,6 +132,20 @@ def test_reduce_sums_volumes_and_sends_each_only_once(client, sent):
     np.testing.assert_array_equal(sums["own2"], np.full((2, 3), 20))
     parts = [row[0].arrays for _, method, row in sent if method == "put_parts"]
     assert sum(part.size for own in parts for part in own.values()) == 106
+
+
+def test_workers_that_cannot_be_reached_are_called_through_the_scheduler(client, monkeypatch):
+    def unreachable(address):
+        raise OSError("No route to host")
+
+    monkeypatch.setattr(client, "rpc", unreachable)
+    needs = Needs(arrays=0, step=0, least=0, memory=None, scratch=None)
+    with (
+        collect_messages() as messages,
+        closing(cluster.DaskExecutor(CpuBackend(), client, "cpu", needs)) as executor,
+    ):
+        assert executor.create(Scaler, 3).scale({"a": np.ones(2, "f4")}, 1)[0]["a"].sum() == 8
+    assert "cannot be reached directly" in messages.notes[0]
 
 
 def pause(client, address, paused):

@@ -1,1 +1,1 @@
-"""NVIDIA cards, through CuPy, ASTRA and our kernels. `probe` imports without any of them."""
+"""NVIDIA GPUs, through CuPy, ASTRA and our kernels. `probe` imports without any of them."""

@@ -1,4 +1,4 @@
-"""One NVIDIA card as a backend."""
+"""One NVIDIA GPU as a backend."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
@@ -23,7 +23,7 @@ _USABLE_SHARE = 0.9
 
 
 class CudaBackend:
-    """See `Backend` and `Gpu` for each method. `probe.usable_gpu` vouches for the card."""
+    """See `Backend` and `Gpu` for each method. `probe.usable_gpu` vouches for the GPU."""
 
     distortion = staticmethod(pixel_weights.distortion)
     softmax_weights = staticmethod(pixel_weights.softmax_weights)

@@ -1,4 +1,4 @@
-"""BM4D on a card, swept along z so that sums are held for one slab at a time."""
+"""BM4D on a GPU, swept along z so that sums are held for one slab at a time."""
 
 import cupy
 import numpy as np
@@ -8,7 +8,7 @@ from mpf_gpu.backends.cuda.launch import blocks_for, launch, launch_tiles
 from mpf_gpu.backends.cuda.memory import free_bytes
 from mpf_gpu.core import Array
 
-# Enough to fill any card. The sums take 12 bytes a voxel.
+# Enough to fill any GPU. The sums take 12 bytes a voxel.
 SLAB_VOXELS = 2**24
 _FREE_BYTES_A_VOXEL = 100
 _MOST_LAYERS = 1024

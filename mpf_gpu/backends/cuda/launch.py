@@ -13,7 +13,7 @@ from mpf_gpu.core import DeviceError
 OPTIONS = ("--std=c++17",)
 THREADS = 256
 """The block of a kernel that strides over a flat array: `kThreads` in grid.h."""
-# Enough to fill any card. It is the same on all, so that sums are made in the same order.
+# Enough to fill any GPU. It is the same on all, so that sums are made in the same order.
 _MOST_BLOCKS = 2048
 _TILE = (32, 8)
 
@@ -43,7 +43,7 @@ _TYPES = {
 def launch(
     kernel: str, grid: tuple[int, ...], block: tuple[int, ...], *args: Any, shared_bytes: int = 0
 ) -> None:
-    """Queue `kernel`, named as "file.cu:function", on the current card. `grid` counts blocks.
+    """Queue `kernel`, named as "file.cu:function", on the current GPU. `grid` counts blocks.
 
     CuPy passes whatever it is given, so each argument is matched to the kernel's declaration
     here. Numbers are converted, arrays are checked, and `None` is a null pointer.
@@ -88,7 +88,7 @@ def declarations(file: str) -> dict[str, list[tuple[str, np.dtype[Any], bool]]]:
 
 @functools.cache
 def compiled(file: str, gpu: int) -> Any:
-    """A file's module, for the current card, which is number `gpu`."""
+    """A file's module, for the current GPU, which is number `gpu`."""
     module = cupy.RawModule(code=source(file), options=OPTIONS)
     try:
         module.compile()
@@ -128,7 +128,7 @@ def _argument(label: str, dtype: np.dtype[Any], is_pointer: bool, value: Any) ->
     if value is None:
         return np.uint64(0)
     if not isinstance(value, cupy.ndarray) or value.device.id != cupy.cuda.runtime.getDevice():
-        raise TypeError(f"{label} must be an array on the current card.")
+        raise TypeError(f"{label} must be an array on the current GPU.")
     if value.dtype != dtype or not value.flags.c_contiguous:
         raise TypeError(f"{label} must be a C-contiguous array of {dtype}.")
     return value

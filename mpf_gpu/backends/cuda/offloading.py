@@ -19,6 +19,7 @@ from mpf_gpu.core import note
 
 # An array under both of these is taken to be a temporary of some loop over chunks.
 _SMALL_BYTES, _SMALL_SHARE = 1 << 26, 1 / 50
+_IDLE_PINNED = 1.2
 _in_step = ContextVar("in_step", default=False)
 
 
@@ -38,6 +39,7 @@ class OffloadingBackend(InPieces, CudaBackend):
         super().__init__(index)
         self.gpu, self.offloading, self.step_bytes = CudaBackend(index), False, 0.0
         self._pool, self._pinned = cupy.get_default_memory_pool(), cupy.cuda.MemoryPool(_pin)
+        self._most_pinned = 0
         with self.gpu.active():
             # To CuPy, a limit of 0 is no limit.
             self._pinned.set_limit(size=max(int(pinned_bytes), 1))
@@ -69,6 +71,10 @@ class OffloadingBackend(InPieces, CudaBackend):
         if not self.offloading:
             self.offloading = True
             note(f"{self.name} filled up, so further arrays were kept in pinned host memory.")
+        # Pinning is slow, so idle blocks are kept, but not without end.
+        self._most_pinned = max(self._most_pinned, self._pinned.used_bytes() + size)
+        if self._pinned.total_bytes() > _IDLE_PINNED * self._most_pinned:
+            self._pinned.free_all_blocks()
         return self._pinned.malloc(size)
 
 

@@ -1,4 +1,4 @@
-"""Find out whether a card can be used, and if not, what would mend it."""
+"""Find out whether a GPU can be used, and if not, what would mend it."""
 
 import ctypes
 import functools
@@ -13,18 +13,18 @@ INSTALL = 'pip install "mpf-gpu[cuda]"'
 
 
 def gpu_count() -> int:
-    """How many cards CuPy sees, or a `DeviceError` that says why there is none."""
+    """How many GPUs CuPy sees, or a `DeviceError` that says why there is none."""
     # Asked first, this spares most machines the second that CuPy takes to import.
     if not has_driver():
         raise DeviceError(
-            "no NVIDIA driver was found. An NVIDIA card needs driver 525 or later, "
+            "no NVIDIA driver was found. An NVIDIA GPU needs driver 525 or later, "
             "and in Docker also --gpus all."
         )
     if missing := missing_packages():
         raise DeviceError(f"Python has no {' and no '.join(missing)}. Run: {INSTALL}")
     with _blaming("CuPy does not load", f"Keep one CuPy only, from: {INSTALL}"):
         import cupy
-    with _blaming("the driver shows no card", "Check nvidia-smi and CUDA_VISIBLE_DEVICES."):
+    with _blaming("the driver shows no GPU", "Check nvidia-smi and CUDA_VISIBLE_DEVICES."):
         if not (count := int(cupy.cuda.runtime.getDeviceCount())):
             raise RuntimeError("0 devices")
     return count
@@ -53,7 +53,7 @@ def driver_version() -> str:
 
 
 def usable_gpu(index: int | None) -> int:
-    """The number of that card, or of CuPy's current one, once it has proved that it works."""
+    """The number of that GPU, or of CuPy's current one, once it has proved that it works."""
     count = gpu_count()
     if index is None:
         import cupy
@@ -87,6 +87,16 @@ def gpu_identities() -> list[str]:
     return [f"{uuid} {runtime.deviceGetPCIBusId(index)}" for index, uuid in enumerate(uuids)]
 
 
+def make_current(index: int) -> None:
+    """Make a GPU this thread's own. On leaving any other, CUDA would take memory on cuda:0."""
+    import cupy
+
+    with _blaming(
+        f"cuda:{index} does not answer", "See in nvidia-smi whether it is full or taken."
+    ):
+        cupy.cuda.runtime.setDevice(index)
+
+
 @functools.cache
 def _try_gpu(index: int) -> None:
     """CuPy loads its libraries at first use, so use each now and not an hour into a run."""
@@ -100,10 +110,10 @@ def _try_gpu(index: int) -> None:
             float((values + values).sum())
         with _blaming("CuPy cannot run an FFT", f"It needs cuFFT, from: {INSTALL}"):
             cupy.fft.rfft(values)
-        with _blaming("ASTRA cannot use the card", f"Get a build with CUDA, from: {INSTALL}"):
+        with _blaming("ASTRA cannot use the GPU", f"Get a build with CUDA, from: {INSTALL}"):
             import astra
 
-            # `has_feature("cuda")` is true with no card too, and a projection then kills Python.
+            # `has_feature("cuda")` is true with no GPU too, and a projection then kills Python.
             if not astra.use_cuda():
                 raise RuntimeError("astra.use_cuda() is False")
 

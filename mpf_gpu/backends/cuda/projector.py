@@ -19,15 +19,15 @@ from mpf_gpu.core import Array, ConeBeam, DeviceError, Floats, Geometry, Grid
 from mpf_gpu.core.geometry import pixel_at_axis_mm, view_vectors
 from mpf_gpu.core.vector_beam import unit
 
-# ASTRA copies its whole input to a texture and never splits an array that is on the card.
+# ASTRA copies its whole input to a texture and never splits an array that is on the GPU.
 _BATCH_RAYS = 1 << 26
 _BATCH_VIEWS = 1024
 _TEXTURE_EDGE = 16384
 # A texture is padded to whole tiles, and ASTRA allocates a few small things beside it.
 _TEXTURE_PADDING, _SPARE_BYTES = 1.1, 1 << 26
-# The whole panel pays for each further ray, however small the grid.
+# The whole detector pays for each further ray, however small the grid.
 _MOST_RAYS_ACROSS = 4
-# Its choice of card belongs to the process, and its geometry lies in unguarded constant memory.
+# Its choice of GPU belongs to the process, and its geometry lies in unguarded constant memory.
 _ASTRA_LOCK = threading.Lock()
 
 
@@ -43,7 +43,7 @@ class AstraPair:
     def __post_init__(self) -> None:
         if (edge := max(*self.grid.shape, *self.geometry.detector_shape)) > _TEXTURE_EDGE:
             raise DeviceError(
-                f"A card projects at most {_TEXTURE_EDGE} voxels or pixels along an axis, not "
+                f"A GPU projects at most {_TEXTURE_EDGE} voxels or pixels along an axis, not "
                 f'{edge}. Bin the scans, or use device "cpu".'
             )
 
@@ -65,7 +65,7 @@ class AstraPair:
 
     def back(self, sinogram: Array, onto: Array | None = None) -> Array:
         """Near the transpose of `forward`, and on its scale. FDK uses it too: ASTRA's own FDK
-        overwrites its input, and assumes an upright panel and even steps.
+        overwrites its input, and assumes an upright detector and even steps.
         """
         geometry, sinogram = self.geometry, cupy.ascontiguousarray(sinogram)
         slants, shadow = cupy.asarray(self._slants, np.float32), max(1 / self._voxels_a_pixel, 1.0)
@@ -164,7 +164,7 @@ def volume_geometry(grid: Grid) -> Any:
 
 
 def projection_geometry(geometry: Geometry, views: slice = slice(None)) -> Any:
-    """ASTRA places a panel by its middle."""
+    """ASTRA places a detector by its middle."""
     rows, cols = geometry.detector_shape
     source, first, col_step, row_step = view_vectors(geometry)
     middle = first + (cols - 1) / 2 * col_step + (rows - 1) / 2 * row_step

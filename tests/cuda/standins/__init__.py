@@ -1,4 +1,4 @@
-"""Strict stand-ins for a server with cards, under which the CUDA backend's own code runs."""
+"""Strict stand-ins for a server with GPUs, under which the CUDA backend's own code runs."""
 
 import importlib
 import pkgutil
@@ -29,14 +29,14 @@ def installed(machine):
         patch.setattr(probe, "has_driver", lambda: True)
         patch.setattr(DeviceArray, "machine", machine)
         patch.setattr(DeviceArray, "xp", cupy)
-        _forget_cards()
+        _forget_gpus()
         try:
             yield machine
         finally:
-            _forget_cards()
-    assert not astra.links, "a link that is left keeps its array on the card for ever"
+            _forget_gpus()
+    assert not astra.links, "a link that is left keeps its array on the GPU for ever"
 
 
-def _forget_cards():
+def _forget_gpus():
     for cached in (launch.compiled, launch._function, probe._try_gpu, projector._projector):
         cached.cache_clear()

@@ -20,14 +20,14 @@ class DeviceArray:
 
     machine = xp = None
     __hash__ = None
-    __slots__ = ("_card", "_values")
+    __slots__ = ("_gpu", "_values")
 
     def __init__(self, values, gpu):
-        self._values, self._card = values, gpu
+        self._values, self._gpu = values, gpu
 
     @property
     def device(self):
-        return self.xp.cuda.Device(self._card)
+        return self.xp.cuda.Device(self._gpu)
 
     @property
     def data(self):
@@ -64,7 +64,7 @@ class DeviceArray:
         if name in _FACTS:
             return getattr(self._values, name)
         if name.startswith("_") or name in ("dot", "flat"):
-            raise AttributeError(f"{name} is not for arrays on a card")
+            raise AttributeError(f"{name} is not for arrays on a GPU")
         real, model = getattr(cupy.ndarray, name), getattr(self._values, name)
         if not callable(model):
             return self._derived(model)
@@ -85,10 +85,10 @@ class DeviceArray:
         return method
 
     def _derived(self, values):
-        """A view needs no kernel, so it can be taken whichever card is current."""
+        """A view needs no kernel, so it can be taken whichever GPU is current."""
         if values.size and not np.may_share_memory(values, self._values):
             return compute(lambda _: values, (self,))
-        return DeviceArray(values, self._card)
+        return DeviceArray(values, self._gpu)
 
     def __getitem__(self, given):
         index, advanced = _index(given)
@@ -99,7 +99,7 @@ class DeviceArray:
                 self.machine.bus["streamed"] += result.nbytes
         else:
             whole = index if any(part is ... for part in index) else (*index, ...)
-            result = DeviceArray(self._values[whole], self._card)
+            result = DeviceArray(self._values[whole], self._gpu)
         return self.machine.observe(operator.getitem, (self, given), None, result)
 
     def __setitem__(self, given, value):
@@ -137,14 +137,14 @@ class DeviceArray:
         return format(self.get(), spec)
 
     def __repr__(self):
-        return f"DeviceArray({self._values!r}, card {self._card})"
+        return f"DeviceArray({self._values!r}, GPU {self._gpu})"
 
     def __reduce__(self):
         return upload, (self.get(),)
 
 
 def upload(values):
-    """A copy of a NumPy array on the current card."""
+    """A copy of a NumPy array on the current GPU."""
     DeviceArray.machine.uploads.append(values.size)
     DeviceArray.machine.bus["waited"] += values.nbytes
     DeviceArray.machine.count_operation()
@@ -152,7 +152,7 @@ def upload(values):
 
 
 def wrap(result, given=()):
-    """A result of NumPy's, as CuPy would give it: even a single number stays on the card."""
+    """A result of NumPy's, as CuPy would give it: even a single number stays on the GPU."""
     if isinstance(result, tuple | list):
         items = [wrap(item, given) for item in result]
         return items if isinstance(result, list) else tuple(items)
@@ -172,8 +172,8 @@ def wrap(result, given=()):
 def unwrap(value, given=None):
     """An argument for NumPy. Each device array in it is added to `given`."""
     if isinstance(value, DeviceArray):
-        if value._card != (current := value.machine.current.gpu):
-            raise ValueError(f"The array is on card {value._card}, but {current} is current.")
+        if value._gpu != (current := value.machine.current.gpu):
+            raise ValueError(f"The array is on GPU {value._gpu}, but {current} is current.")
         if given is not None:
             given.append(value)
         return value._values
@@ -185,7 +185,7 @@ def unwrap(value, given=None):
 
 
 def compute(function, args, kwargs=None):
-    """Run one of NumPy's or SciPy's functions as a card would, with no floating-point warning."""
+    """Run one of NumPy's or SciPy's functions as a GPU would, with no floating-point warning."""
     given = []
     args = unwrap(tuple(args), given)
     kwargs = {name: unwrap(value, given) for name, value in (kwargs or {}).items()}

@@ -1,4 +1,4 @@
-"""`astra`: the real one for geometries, projectors and links, and a model for what needs a card."""
+"""`astra`: the real one for geometries, projectors and links, and a model for what needs a GPU."""
 
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,7 +17,7 @@ _SOURCE = Path(__file__).with_suffix(".cu").read_text()
 
 
 class AstraModel:
-    """Only the routes that are safe on a card are here: no `direct_FP`, and no FDK."""
+    """Only the routes that are safe on a GPU are here: no `direct_FP`, and no FDK."""
 
     __spec__, __version__, log = astra.__spec__, astra.__version__, astra.log
     create_vol_geom = staticmethod(astra.create_vol_geom)
@@ -46,7 +46,7 @@ class AstraModel:
         del self.projectors[projector]
 
     def _link(self, kind, geometry, array):
-        assert isinstance(array, DeviceArray), "ASTRA would copy a host array to the card and back"
+        assert isinstance(array, DeviceArray), "ASTRA would copy a host array to the GPU and back"
         assert not self.machine.is_pinned(array.data.ptr), "ASTRA gets only the GPU's own memory"
         link = astra.data3d.link(kind, geometry, array)
         self.links[link] = array
@@ -77,7 +77,7 @@ class AstraModel:
         vectors = np.array(astra.data3d.get_geometry(sinogram)["Vectors"], np.float64, order="C")
         low, high = (np.array([window[f"Window{end}{a}"] for a in "XYZ"]) for end in ("Min", "Max"))
         volume, sinogram = self.links[volume], self.links[sinogram]
-        assert volume._card == sinogram._card == self.gpu, "ASTRA would read another card's memory"
+        assert volume._gpu == sinogram._gpu == self.gpu, "ASTRA would read another GPU's memory"
         widths = (high - low) / volume.shape[::-1]
         np.testing.assert_allclose(widths, widths[0], rtol=1e-4)
         self.machine.launches[f"astra {name}"] += 1

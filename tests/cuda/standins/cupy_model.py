@@ -25,7 +25,7 @@ _FROM_NOTHING = {
     *("arange", "empty", "eye", "fftfreq", "full", "hanning", "identity", "indices", "linspace"),
     *("ones", "rfftfreq", "zeros", "generate_binary_structure", "next_fast_len", "result_type"),
 }
-# The arguments that CuPy moves to the card itself.
+# The arguments that CuPy moves to the GPU itself.
 _MAY_BE_ON_HOST = {
     *(("percentile", "q"), ("quantile", "q"), ("histogram", "bins"), ("take", "indices")),
     *(("label", "structure"), ("affine_transform", "offset"), ("shift", "shift")),
@@ -74,7 +74,7 @@ class _Ufunc:
     def __getattr__(self, method):
         supported = {"reduce": "add multiply", "accumulate": "add multiply", "reduceat": "add"}
         if self.model.__name__ not in supported.get(method, "").split() and method != "outer":
-            raise NotImplementedError(f"{self.model.__name__}.{method} is not for a card")
+            raise NotImplementedError(f"{self.model.__name__}.{method} is not for a GPU")
         return lambda *args, **kwargs: compute(getattr(self.model, method), args, kwargs)
 
 
@@ -90,12 +90,12 @@ def _function(name, real, model):
         first = next(iter(bound.arguments.values()), None)
         arrays = first if isinstance(first, tuple | list) else [first]
         if name not in _FROM_NOTHING and not all(isinstance(a, DeviceArray) for a in arrays):
-            raise TypeError(f"{name} wants an array on the card, not {type(first)}")
+            raise TypeError(f"{name} wants an array on the GPU, not {type(first)}")
         for key, value in bound.arguments.items():
             if (name, key) in _MAY_BE_ON_HOST and isinstance(value, np.ndarray):
                 bound.arguments[key] = upload(value)
             elif key in ("weights", "matrix", "coordinates") and isinstance(value, list | tuple):
-                raise TypeError(f"{name} wants {key} on the card")
+                raise TypeError(f"{name} wants {key} on the GPU")
         if name in _WAIT or (name == "where" and len(args) == 1):
             DeviceArray.machine.downloads.append(1)
         # By position, SciPy's and CuPy's arguments agree only as far as both were given that way.
@@ -117,7 +117,7 @@ def _asarray(a, dtype=None, order=None):
         return compute(np.array, (a, dtype))
     if not isinstance(a, DeviceArray):
         return upload(np.asarray(a, dtype, order))
-    if a._card != a.machine.current.gpu:
+    if a._gpu != a.machine.current.gpu:
         return wrap(np.array(a._values, dtype, order=order))
     result = compute(np.asarray, (a, dtype, order))
     return a.machine.observe(cupy.asarray, (a, dtype, order), None, result)
@@ -128,6 +128,7 @@ def _runtime(machine):
     properties = {"name": b"Stand-in", "totalGlobalMem": machine.capacity, "major": 8, "minor": 6}
     models = {
         "getDeviceCount": lambda: machine.gpus,
+        "setDevice": lambda device: setattr(machine.current, "gpu", device),
         "getDevice": lambda: machine.current.gpu,
         "getDeviceProperties": lambda gpu: properties | {"uuid": bytes([gpu + 1] * 16)},
         "deviceGetPCIBusId": lambda gpu: f"0000:0{gpu}:00.0",
@@ -168,7 +169,7 @@ def _raw_module(machine):
 
         def get_function(name):
             def run(grid, block, args, *, shared_mem=0):
-                assert machine.current.gpu == gpu, f"{name} was loaded for card {gpu}"
+                assert machine.current.gpu == gpu, f"{name} was loaded for GPU {gpu}"
                 assert all(type(sizes) is tuple for sizes in (grid, block, args))
                 machine.launches[name] += 1
                 assert machine.current.stream is None
@@ -211,6 +212,11 @@ def _allocators(machine):
 
         def set_limit(self, *, size):
             self._limit = size
+
+        def used_bytes(self):
+            return machine.pinned
+
+        total_bytes = used_bytes
 
         def malloc(self, size):
             if 0 < self._limit < machine.pinned + size:

@@ -48,7 +48,7 @@ def host_kernels(source, cache):
 
 
 class HostKernel:
-    """Refuses what a card refuses, and what CuPy would pass on in silence."""
+    """Refuses what a GPU refuses, and what CuPy would pass on in silence."""
 
     def __init__(self, library, name):
         self.name, self.run = name, library[f"emu_run_{name}"]
