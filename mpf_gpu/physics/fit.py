@@ -8,36 +8,44 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import fft, linalg, ndimage, optimize
 
 from mpf_gpu.core import Floats
 from mpf_gpu.physics.beam import COMPTON, ENERGIES_KEV, PHOTOELECTRIC, Materials
 from mpf_gpu.physics.blur import blur_taps
 from mpf_gpu.physics.noise import FLOOR
-from mpf_gpu.physics.scanner import Acquisition, Scanner
+from mpf_gpu.physics.scanner import OUTLIER, Acquisition, Scanner
+from mpf_gpu.physics.stray import NAMES
 
-# For each parameter: its least and greatest value, and the size of a usual step.
-_SHARED = np.array([(0, 1, 0.03)] * 2 + [(0.02, 50, 0.03)] * 2)
+# For each parameter: its least and greatest value, the size of a usual step, and how far from zero
+# it may be expected. Without that, a part with no flat region lets the faults drift. A negative
+# blur takes back some of what voxels and their prior give, which would else be charged to glare.
+_SHARED = np.array([(0, 1, 0.03, np.inf)] * 2 + [(0.02, 50, 0.03, np.inf)] * 2)
 _OWN = np.array(
-    [(0, 2, 0.06)] * len(ENERGIES_KEV)
-    + [(-0.3, 1.5, 0.06)]
-    + [(0, 0.5, 0.015)] * 4
-    + [(-0.001, 0.1, 0.006), (0, 0.2, 0.015)]
+    [(0, 2, 0.06, np.inf)] * len(ENERGIES_KEV)
+    + [(-0.3, 1.5, 0.06, np.inf)]
+    + [(0, 0.15, 0.015, 0.025)] * 3
+    + [(0, 0.3, 0.015, 0.03), (-0.001, 0.1, 0.006, 0.02), (0, 0.1, 0.015, 0.02)]
 )
+PARAMETERS = len(_SHARED) + len(_OWN)
+"""How many bear on one scan."""
 # The misses of neighbouring rays are alike, so a scan's sample counts as only this many.
-_INDEPENDENT_RAYS = 3000
-_OUTLIER = 2.0
+_INDEPENDENT_RAYS = 10000
+# Every view was divided by its own air, to about this.
+_AIR_ERROR = 0.001
 _BLUR_STEP = 0.01
+_CABINET = NAMES.index("cabinet")
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Some rays of one view, in NumPy.
+    """Some rows of one view, in NumPy.
 
     Attributes:
-        low, high: The line integrals of the pixels around each, `[ray, tap, tap]`.
+        low, high: The line integrals of the rows around each, `[row, tap, col]`.
         shift: The view's, in rows and columns.
-        bases: The images of the stray signal at each, `[ray, image]`.
+        target, root_weights: `[row, col]`.
+        bases: The images of the stray signal, `[image, row, col]`.
     """
 
     low: Floats
@@ -49,47 +57,58 @@ class Sample:
 
 
 def linearise(scanner: Scanner, scan: int, sample: Sample) -> Floats:
-    """Return a row for each ray: its miss's derivative by each parameter, and last its miss."""
+    """Return each ray's miss, after its derivative by each parameter: `[parameter, row, col]`."""
     materials, own = scanner.materials, scanner.acquisitions[scan]
-    f, spectrum = materials.attenuation(), np.array(own.spectrum)
-    a, b = (lines.reshape(len(lines), 1, -1) for lines in (sample.low, sample.high))
-    kernel, wider = (
-        np.outer(*blur_taps(own.blur + d, sample.shift)).ravel() for d in (0, _BLUR_STEP)
-    )
-    passed = np.exp(-a * f[0, :, None].astype(a.dtype) - b * f[1, :, None].astype(a.dtype))
-    by_energy = passed @ kernel
-    by_low, by_high = (-((passed * lines) @ kernel) * spectrum for lines in (a, b))
-    model = np.maximum(by_energy @ spectrum, 0) + FLOOR
-    shapes, slope = materials.shapes(), PHOTOELECTRIC - COMPTON
-    of_model = np.column_stack(
-        [
-            by_low @ slope * materials.scale[0],
-            by_high @ slope * materials.scale[1],
-            by_low @ shapes[0],
-            by_high @ shapes[1],
-            by_energy,
-            passed @ (wider - kernel) @ spectrum / _BLUR_STEP,
-        ]
-    )
-    derivatives = np.column_stack([of_model, sample.bases]) / model[:, None]
-    rows = np.column_stack([derivatives, np.log(model / sample.target)])
-    return np.asarray(rows * sample.root_weights[:, None], np.float64)
+    f, spectrum = materials.attenuation()[..., None, None, None], np.array(own.spectrum)
+    passed = np.exp(-sample.low * f[0].astype(np.float32) - sample.high * f[1].astype(np.float32))
+
+    def blurred(strips: Floats, variance: float = own.blur) -> Floats:
+        down, along = blur_taps(variance, sample.shift)
+        return ndimage.correlate1d(down.astype(strips.dtype) @ strips, along, mode="nearest")
+
+    by_energy = blurred(passed)
+    model = np.tensordot(spectrum, by_energy, 1)
+    by_blur = (
+        blurred(np.tensordot(spectrum, passed, 1), own.blur + _BLUR_STEP) - model
+    ) / _BLUR_STEP
+    by_p, by_scale = [], []
+    channels = zip((sample.low, sample.high), materials.scale, materials.shapes(), strict=True)
+    for lines, scale, shape in channels:
+        by_f = -blurred(passed * lines)
+        by_p.append(np.tensordot(spectrum * scale * (PHOTOELECTRIC - COMPTON), by_f, 1))
+        by_scale.append(np.tensordot(spectrum * shape, by_f, 1))
+    model = np.maximum(model, 0) + FLOOR
+    derivatives = np.array([*by_p, *by_scale, *by_energy, by_blur, *sample.bases]) / model
+    return np.concatenate([derivatives, [np.log(model / sample.target)]]) * sample.root_weights
 
 
-def refit(scanner: Scanner, rows: Sequence[Sequence[Floats]]) -> Scanner:
-    """Return the scanner after one step. `rows` has what `linearise` gave for each scan."""
+def normal_products(linearised: Floats, ramp: Floats) -> Floats:
+    """Return the products of what `linearise` gave, under the misfit's softening and its filter.
+
+    The volume and the scanner must lower the same misfit. If not, each undoes the other's step, and
+    they can drift without end.
+    """
+    softened = linearised * (1 + (linearised[-1] / OUTLIER) ** 2) ** -0.25
+    size, cols = 2 * (len(ramp) - 1), linearised.shape[-1]
+    filtered = fft.irfft(fft.rfft(softened, size) * (ramp / ramp.mean()), size)[..., :cols]
+    return np.tensordot(softened, filtered, [(1, 2), (1, 2)])
+
+
+def refit(scanner: Scanner, products: Sequence[Floats]) -> Scanner:
+    """Return the scanner after one step. `products` has each scan's, as a mean over its rays."""
     shared, own = len(_SHARED), len(_OWN)
-    least, most, usual = np.vstack([_SHARED, *[_OWN] * len(rows)]).T
-    # Damping keeps what the rays don't decide where it is: at nothing, for the faults.
-    hessian, gradient = np.diag(usual**-2.0), np.zeros(len(usual))
-    for k, blocks in enumerate(rows):
-        block = np.vstack([np.empty((0, shared + own + 1)), *blocks])
-        weights = _INDEPENDENT_RAYS / max(len(block), 1) / np.hypot(1, block[:, -1] / _OUTLIER)
-        products = (block[:, :-1].T * weights) @ block
+    least, most, usual, spread = np.vstack([_SHARED, *[_OWN] * len(products)]).T
+    now = _packed(scanner)
+    hessian, gradient = np.diag(usual**-2.0 + spread**-2.0), now / spread**2
+    air = np.zeros(PARAMETERS)
+    air[shared : shared + len(ENERGIES_KEV)] = air[shared + len(ENERGIES_KEV) + 1 + _CABINET] = 1
+    for k, mean in enumerate(products):
         at = np.r_[:shared, shared + k * own : shared + (k + 1) * own]
-        hessian[np.ix_(at, at)] += products[:, :-1]
-        gradient[at] += products[:, -1]
-    now, root = _packed(scanner), linalg.cholesky(hessian)
+        hessian[np.ix_(at, at)] += _INDEPENDENT_RAYS * mean[:-1, :-1]
+        gradient[at] += _INDEPENDENT_RAYS * mean[:-1, -1]
+        hessian[np.ix_(at, at)] += np.outer(air, air) / _AIR_ERROR**2
+        gradient[at] += air * (air @ now[at] - 1) / _AIR_ERROR**2
+    root = linalg.cholesky(hessian)
     pull = linalg.solve_triangular(root, -gradient, trans="T")
     step = optimize.lsq_linear(root, pull, (least - now, most - now), method="bvls").x
     return _unpacked(np.clip(now + step, least, most).tolist())

@@ -7,6 +7,8 @@ It is a sum of six images, each made from the measured transmission t, with fitt
     lag        a mean of the views before, less t
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import dctn, idctn, next_fast_len
@@ -73,10 +75,16 @@ def earlier_views(views: NDArray[np.intp]) -> list[tuple[NDArray[np.intp], float
     return [(np.maximum(views - back, 0), share) for back, share in LAG.items()]
 
 
-def primary(strengths: Floats, now: Array, before: Array, halo: Array) -> Array:
+def contrast_gain(strengths: Sequence[float]) -> float:
+    """Return how much larger fine detail, and noise, is in the primary than in t."""
+    *glare, _, _, lag = strengths
+    return float(1 + sum(glare) + lag)
+
+
+def primary(strengths: Sequence[float], now: Array, before: Array, halo: Array) -> Array:
     """Return t - Σ strengths × bases. `halo` is the sum of the four halos times their strengths."""
-    *glare, _, cabinet, lag = map(float, strengths)
-    result = now * (1 + sum(glare) + lag)
+    *_, cabinet, lag = map(float, strengths)
+    result = now * contrast_gain(strengths)
     result -= lag * before
     result -= halo
     result -= cabinet

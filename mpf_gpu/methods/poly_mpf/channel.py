@@ -80,6 +80,10 @@ class Channel:
         # Where both channels move at once, their steps add up, so each may take only half.
         self._steps.ravel()[self._shared] *= 0.5 * self._tuning.beside_metal
 
+    def slow_down(self, factor: float) -> None:
+        """Shorten every step by `factor`."""
+        self._steps *= factor
+
     def look_ahead(self, momentum: float) -> Array:
         """Return the point at which the next gradient is wanted."""
         self._ahead = self._move * np.float32(momentum)
@@ -108,7 +112,7 @@ class Channel:
             change, energy, along = self._record_move(new)
         # A move that undoes the last one and is no smaller shows that the steps are too long.
         if energy > self._energy and along < -0.5 * (energy * self._energy) ** 0.5:
-            self._steps *= _BACKOFF
+            self.slow_down(_BACKOFF)
             self._move[...] = 0
             energy = float("inf")
         self.values, self._energy = new, energy

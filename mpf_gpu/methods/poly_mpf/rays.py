@@ -20,8 +20,7 @@ from mpf_gpu.physics.noise import FLOOR, ray_variance
 Window = tuple[slice, slice]
 # Chains of element-wise steps work on this many rays at a time.
 _HOST_RAYS, _GPU_RAYS = 1 << 17, 1 << 23
-# The fit wants rays through metal most, then those through the rest of the part, then air.
-_CHANCES = (1.0, 0.2, 0.07)
+_SAMPLED_ROWS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +71,7 @@ class Rays:
         self._depths = bin_intensities(backend, run.projections, factor)[:, window[0], window[1]]
         self.shape = (len(self.local), self._depths.shape[1], self._depths.shape[2])
         self.target, self.root_weights = (backend.xp.empty(self.shape, np.float32) for _ in "tw")
-        self._strengths: tuple[float, ...] | None = None
+        self._strengths: tuple[float, ...] = ()
 
     def geometry(self, views: slice) -> Geometry:
         """Return the geometry of some of these views."""
@@ -93,7 +92,7 @@ class Rays:
             now = self._measured(views)
             before = self._before(views) if strengths[-1] else now
             large = self.enlarge(halo, self._halos.factor)
-            primary = stray.primary(np.array(strengths), now, before, large)
+            primary = stray.primary(strengths, now, before, large)
             self.target[some] = xp.maximum(primary + FLOOR, FLOOR / 2)
 
     def weigh(self, slack: float) -> None:
@@ -113,28 +112,25 @@ class Rays:
         index_map = np.array([[1, 0, 0, 0], [0, ratio, 0, row], [0, 0, ratio, col]], np.float64)
         return self._backend.resample(padded, index_map, (len(views), *self.shape[1:]), 1)
 
-    def sample(self, at: int, images: list[Floats], shift: Floats, count: float) -> Sample:
-        """Draw about `count` rays of view `at`.
+    def sample(self, at: int, images: list[Floats], shift: Floats) -> Sample:
+        """Draw some rows of view `at`, preferring those that cross much of the part and its metal.
 
         `images` are its two line integrals, and the model's excess over the target, in NumPy.
         """
         to_host, view, (a, b, excess) = self._backend.to_host, self.local[at : at + 1], images
-        chances = np.select([b > 0.02 * a.max(), a > 0.05 * a.max()], _CHANCES[:2], _CHANCES[2])
+        chances = np.cumsum(sum(r / (r.sum() + 1e-30) for r in (a.sum(1), b.sum(1))) + 0.1 / len(a))
         # Seeded by the view, so that the draw is the same however the views are shared out.
-        draws = np.random.default_rng(int(self.views[at])).random(a.shape, np.float32)
-        row, col = np.nonzero(draws < chances * (count / chances.sum()))
-        near = np.arange(-REACH, REACH + 1)
-        around = (
-            np.clip(row[:, None, None] + near[:, None], 0, a.shape[0] - 1),
-            np.clip(col[:, None, None] + near, 0, a.shape[1] - 1),
-        )
+        places = np.arange(_SAMPLED_ROWS) + np.random.default_rng(int(self.views[at])).random()
+        row = np.unique(np.searchsorted(chances, places / _SAMPLED_ROWS * chances[-1]))
+        around = np.clip(row[:, None] + np.arange(-REACH, REACH + 1), 0, len(a) - 1)
         now, last, earlier = to_host(self._measured(np.maximum(view - np.arange(3), 0)))
         small = self._backend.xp.stack([image[view[0]] for image in self._halos.images])
         halos = list(to_host(self.enlarge(small, self._halos.factor)))
         width = self._run.geometry.detector_shape[1] / self.factor
+        excess = excess / stray.contrast_gain(self._strengths)
         bases = stray.expected_bases(now + excess, halos, excess, last - earlier, width)
-        target, roots = (to_host(array[at])[row, col] for array in (self.target, self.root_weights))
-        drawn = np.column_stack([image[row, col] for image in bases])
+        target, roots = (to_host(array[at])[row] for array in (self.target, self.root_weights))
+        drawn = np.array([image[row] for image in bases])
         return Sample(a[around], b[around], shift, target, roots, drawn)
 
     def _pieces(self) -> list[slice]:

@@ -174,6 +174,9 @@ class PolySolver:
                 backend, starts[name], region, curvatures.pop(name), typical, strength, tuning
             )
         channels[LOW].share(parts.shared)
+        for name in channels.keys() & self._outside:
+            # It is wider than the views were chosen for, and overlaps the part where they touch.
+            channels[name].slow_down(0.5)
         noise = _NOISE_OVER_SHRINKAGE * channels[LOW].shrinkage
         self.found |= {"host_level": parts.matrix_mu, "noise_level": noise}
         if finest and not slack:
@@ -206,7 +209,9 @@ class PolySolver:
             self.shifts[k] = np.clip(
                 self.shifts[k] + review.shifts, -_MOST_SHIFT_PX, _MOST_SHIFT_PX
             )
-        return self._keep_units(refit(self.scanner, [review.rows for review in reviews]))
+        return self._keep_units(
+            refit(self.scanner, [r.products / max(r.sampled, 1) for r in reviews])
+        )
 
     def _keep_units(self, scanner: Scanner) -> Floats:
         spectrum = scanner.acquisitions[0].spectrum

@@ -16,7 +16,7 @@ from mpf_gpu.methods.poly_mpf.fields import HIGH, LOW, Field, Region, in_scan
 from mpf_gpu.methods.poly_mpf.levels import Sampling
 from mpf_gpu.methods.poly_mpf.rays import Halos, Rays, ViewRun, view_pieces
 from mpf_gpu.physics.blur import blur_taps
-from mpf_gpu.physics.fit import linearise
+from mpf_gpu.physics.fit import PARAMETERS, linearise, normal_products
 from mpf_gpu.physics.noise import FLOOR
 from mpf_gpu.physics.scanner import Scanner, Views, misfit_gradient, misses
 
@@ -24,7 +24,7 @@ Lines = tuple[Array, Array]
 """For each ray, the line integrals of `LOW` with the exterior, and of `HIGH`."""
 
 _LEAST_BLOCK_RAYS = 1 << 22
-_SAMPLED_VIEWS, _SAMPLED_RAYS = 12, 4000
+_SAMPLED_VIEWS = 12
 # A thick ray's attenuation hardly falls below these shares of a typical one's, however it hardens.
 _LEAST_SLOPES = (0.7, 0.3)
 # A view with no edges in it keeps its shift, as if that were known to a tenth of a pixel.
@@ -54,7 +54,7 @@ class Review:
     Attributes:
         shifts: The change that each view of the whole scan wants in its shift.
         squares, rays: The sum of the squared misses of the rays through the part, and their count.
-        rows: For the fit of the scanner.
+        products, sampled: The sum of a sample's `normal_products`, and its count of rays.
         worst: The view that misses most: its mean square, its index, and its line integrals and
             misses as `[2, row, col]`.
     """
@@ -62,14 +62,15 @@ class Review:
     shifts: Floats
     squares: float = 0.0
     rays: float = 0.0
-    rows: list[Floats] = field(default_factory=list)
+    products: Floats = field(default_factory=lambda: np.zeros((PARAMETERS + 1,) * 2))
+    sampled: int = 0
     worst: tuple[float, int, Array] | None = None
 
     def add(self, other: "Review") -> None:
         """Take in the review of other views."""
         self.shifts += other.shifts
         self.squares, self.rays = self.squares + other.squares, self.rays + other.rays
-        self.rows += other.rows
+        self.products, self.sampled = self.products + other.products, self.sampled + other.sampled
         if other.worst and (self.worst is None or other.worst[0] > self.worst[0]):
             self.worst = other.worst
 
@@ -133,7 +134,7 @@ class ScanTerm:
                 sampled = self._sampled(some, lines, len(shifts)) if fit else {}
                 missed = misses(backend, views, *lines)
                 if fit:
-                    review.rows += self._rows(scanner, shifts, some.start, sampled, *missed)
+                    self._add_products(review, scanner, shifts, some.start, sampled, missed)
                     self._review(review, some, views, *missed)
                 misfit_gradient(backend, views, self._ramp, missed, *lines)
                 del missed
@@ -208,25 +209,21 @@ class ScanTerm:
         places = np.flatnonzero(self._rays.views[block] % self._stride(views) == 0).tolist()
         return {at: [np.array(self._backend.to_host(a[at])) for a in lines] for at in places}
 
-    def _rows(
+    def _add_products(
         self,
+        review: Review,
         scanner: Scanner,
         shifts: Floats,
         first: int,
         sampled: dict[int, list[Floats]],
-        residual: Array,
-        gain: Array,
-    ) -> list[Floats]:
-        rays, rows = self._rays, []
-        count = _SAMPLED_RAYS / math.ceil(len(shifts) / self._stride(len(shifts)))
+        missed: tuple[Array, Array],
+    ) -> None:
+        rays, (residual, gain) = self._rays, missed
         for at, lines in sampled.items():
             excess = self._backend.to_host(residual[at] / (gain[at] + 1e-30))
-            sample = rays.sample(
-                first + at, [*lines, excess], shifts[rays.views[first + at]], count
-            )
-            if len(sample.target):
-                rows.append(linearise(scanner, self._scan, sample))
-        return rows
+            sample = rays.sample(first + at, [*lines, excess], shifts[rays.views[first + at]])
+            review.products += normal_products(linearise(scanner, self._scan, sample), self._ramp)
+            review.sampled += sample.target.size
 
     def _review(
         self, found: Review, block: slice, views: Views, residual: Array, gain: Array
