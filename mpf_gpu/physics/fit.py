@@ -14,7 +14,7 @@ from mpf_gpu.core import Floats
 from mpf_gpu.physics.beam import COMPTON, ENERGIES_KEV, PHOTOELECTRIC, Materials
 from mpf_gpu.physics.blur import blur_taps
 from mpf_gpu.physics.noise import FLOOR
-from mpf_gpu.physics.scanner import OUTLIER, Acquisition, Scanner
+from mpf_gpu.physics.scanner import OUTLIER, Acquisition, Scanner, row_gain_part
 from mpf_gpu.physics.stray import NAMES
 
 # For each parameter: its least and greatest value, the size of a usual step, and how far from zero
@@ -79,7 +79,8 @@ def linearise(scanner: Scanner, scan: int, sample: Sample) -> Floats:
         by_scale.append(np.tensordot(spectrum * shape, by_f, 1))
     model = np.maximum(model, 0) + FLOOR
     derivatives = np.array([*by_p, *by_scale, *by_energy, by_blur, *sample.bases]) / model
-    return np.concatenate([derivatives, [np.log(model / sample.target)]]) * sample.root_weights
+    rows = np.concatenate([derivatives, [np.log(model / sample.target)]]) * sample.root_weights
+    return rows - row_gain_part(rows, sample.root_weights)
 
 
 def normal_products(linearised: Floats, ramp: Floats) -> Floats:
@@ -104,8 +105,10 @@ def refit(scanner: Scanner, products: Sequence[Floats]) -> Scanner:
     air[shared : shared + len(ENERGIES_KEV)] = air[shared + len(ENERGIES_KEV) + 1 + _CABINET] = 1
     for k, mean in enumerate(products):
         at = np.r_[:shared, shared + k * own : shared + (k + 1) * own]
-        hessian[np.ix_(at, at)] += _INDEPENDENT_RAYS * mean[:-1, :-1]
-        gradient[at] += _INDEPENDENT_RAYS * mean[:-1, -1]
+        # The worse a scan is explained, the less its misses say about these few parameters.
+        total = mean * _INDEPENDENT_RAYS / max(mean[-1, -1], 1)
+        hessian[np.ix_(at, at)] += total[:-1, :-1]
+        gradient[at] += total[:-1, -1]
         hessian[np.ix_(at, at)] += np.outer(air, air) / _AIR_ERROR**2
         gradient[at] += air * (air @ now[at] - 1) / _AIR_ERROR**2
     root = linalg.cholesky(hessian)

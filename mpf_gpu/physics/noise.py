@@ -1,6 +1,9 @@
 """How far each ray may be expected to miss the model: by its noise, and by the model's limits."""
 
+from dataclasses import dataclass
+
 import numpy as np
+from scipy import special
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array
@@ -15,30 +18,60 @@ _SPECTRUM, _STRAY = 0.003, 0.001
 _PAIRS_OF_VIEWS, _TILE = 16, 8
 # Data with no noise at all are still no better than float32 and the projector.
 _MOST_PHOTONS = 1e6
+_BLURS = np.linspace(0, 1, 21)
 
 
-def photons_in_air(backend: Backend, projections: Array) -> float:
-    """Return the count N for which a pixel's line integral has the variance 1 / (N t).
+@dataclass(frozen=True)
+class Noise:
+    """What the noise of a scan shows.
+
+    Attributes:
+        photons: The count N for which a pixel's line integral has the variance 1 / (N t).
+        blur: The variance, in pixels², of the blur that came after the counting.
+    """
+
+    photons: float
+    blur: float
+
+
+def measure_noise(backend: Backend, projections: Array) -> Noise:
+    """Measure the noise from the differences between neighbouring views.
 
     The root of a Poisson count has the same variance everywhere. Its difference along all three
-    axes is mostly noise, and the quieter tiles have no edges of the part. Pixels are taken 2 x 2,
-    since the scintillator's blur hides the noise of single ones.
+    axes is mostly noise, and the quieter tiles have no edges of the part.
     """
     firsts = np.unique(np.linspace(0, len(projections) - 2, _PAIRS_OF_VIEWS).astype(int))
-    pairs = [backend.to_host(projections[k : k + 2]) for k in firsts]
-    roots, pixels, differences = 2 * np.exp(-np.array(pairs, np.float32) / 2), 1, 1
-    values = roots[:, 1] - roots[:, 0]
-    for axis in (1, 2):
-        if (size := values.shape[axis]) >= 4:
-            two = values.swapaxes(0, axis)
-            values = np.diff(two[0 : size - 1 : 2] + two[1::2], axis=0).swapaxes(0, axis)
-            pixels, differences = 2 * pixels, differences + 1
+    roots = 2 * np.exp(-np.array([backend.to_host(projections[k : k + 2]) for k in firsts]) / 2)
+    values = (roots[:, 1] - roots[:, 0]) / 2**0.5
+    # Pixels are taken in twos, since the scintillator's blur hides the noise of single ones.
+    if values.shape[1] >= 4:
+        values = _paired_difference(values.swapaxes(1, 2)).swapaxes(1, 2)
+    if values.shape[2] < 4:
+        return Noise(_MOST_PHOTONS, 0.0)
+    step = np.diff(values, axis=2)
+    paired = _tile_means(_paired_difference(values))
+    near, far = _tile_means(step[..., 1:]), _tile_means(step[..., 1:] + step[..., :-1])
+    # Tiles that are saturated, or were filled in, have no noise to show.
+    if not (live := paired > 0).any():
+        return Noise(_MOST_PHOTONS, 0.0)
+    variance = max(float(np.percentile(paired[live], 30)), 1 / _MOST_PHOTONS)
+    # Blur makes next neighbours more alike than the ones after them.
+    quiet = (near > 0) & (near + far <= np.median((near + far)[near > 0]))
+    alike = special.ive(np.arange(3)[:, None], 2 * _BLURS)
+    ratios = (alike[0] - alike[2]) / (alike[0] - alike[1])
+    blur = np.interp(far[quiet].sum() / near[quiet].sum(), ratios, _BLURS)
+    return Noise(1 / variance, float(blur) if variance > 1 / _MOST_PHOTONS else 0.0)
+
+
+def _paired_difference(values: Array) -> Array:
+    """Return the differences of sums of two along the last axis. White noise keeps its variance."""
+    return np.diff(values[..., :-1:2] + values[..., 1::2], axis=-1) / 2
+
+
+def _tile_means(values: Array) -> Array:
     rows, cols = (min(_TILE, n) for n in values.shape[1:])
     values = values[:, : values.shape[1] // rows * rows, : values.shape[2] // cols * cols]
-    tiles = (values**2).reshape(len(values), -1, rows, values.shape[2] // cols, cols).mean((2, 4))
-    # Tiles that are saturated, or were filled in, have no noise to show.
-    live = tiles[tiles > 0] / (pixels * 2**differences)
-    return 1 / max(float(np.percentile(live, 30)) if live.size else 0.0, 1 / _MOST_PHOTONS)
+    return (values**2).reshape(len(values), -1, rows, values.shape[2] // cols, cols).mean((2, 4))
 
 
 def ray_variance(backend: Backend, measured: Array, target: Array, photons: float) -> Array:

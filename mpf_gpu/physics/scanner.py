@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from mpf_gpu.backends import Backend
+from mpf_gpu.backends.chunks import small_slices
 from mpf_gpu.core import Array, Floats
 from mpf_gpu.physics import stray
 from mpf_gpu.physics.beam import USUAL_SPECTRUM, Materials
@@ -90,9 +91,10 @@ def misses(
     The gain is the change of a miss with the blurred transmission, the softening held fixed.
     `low` and `high` are overwritten with -∂P/∂a and -∂P/∂b.
     """
-    return backend.ray_residuals(
+    residual, gain = backend.ray_residuals(
         low, high, views.target, views.root_weights, views.spectrum, views.taps, FLOOR, outlier
     )
+    return _without_row_gains(backend, residual, views.root_weights), gain
 
 
 def misfit_gradient(
@@ -108,4 +110,17 @@ def misfit_gradient(
     `found` is what `misses` returned, and `ramp` the response of F.
     """
     residual, gain = found
-    backend.ray_gradients(backend.filter_rows(residual, ramp), gain, views.taps, low, high)
+    filtered = _without_row_gains(backend, backend.filter_rows(residual, ramp), views.root_weights)
+    backend.ray_gradients(filtered, gain, views.taps, low, high)
+
+
+def row_gain_part(values: Array, root_weights: Array) -> Array:
+    """Return the part of weighted `values` that one gain for each row would explain."""
+    along = (values * root_weights).sum(axis=-1, keepdims=True)
+    return root_weights * (along / ((root_weights**2).sum(axis=-1, keepdims=True) + 1e-20))
+
+
+def _without_row_gains(backend: Backend, values: Array, root_weights: Array) -> Array:
+    for some in small_slices(backend, values.shape):
+        values[some] -= row_gain_part(values[some], root_weights[some])
+    return values

@@ -10,7 +10,7 @@ from mpf_gpu.backends.chunks import small_slices
 from mpf_gpu.core import Array
 from mpf_gpu.methods.poly_mpf.fields import Field, Region
 from mpf_gpu.methods.poly_mpf.tuning import Tuning
-from mpf_gpu.operators.filters import binomial_blur
+from mpf_gpu.operators.filters import binomial_blur, dilate
 from mpf_gpu.operators.sampling import sample
 
 # No voxel steps further than this many times a typical one, however few rays see it.
@@ -79,6 +79,11 @@ class Channel:
         self._shared = self._backend.xp.flatnonzero(voxels)
         # Where both channels move at once, their steps add up, so each may take only half.
         self._steps.ravel()[self._shared] *= 0.5 * self._tuning.beside_metal
+
+    def hold_rim(self) -> None:
+        """Let the prior see the zeros around the region, so that no step can hide at its edge."""
+        rim = dilate(self._steps > 0) & (self._steps == 0)
+        self._steps[rim] = 1e-6 * float(self._steps.max()) / _LONGEST_STEP
 
     def slow_down(self, factor: float) -> None:
         """Shorten every step by `factor`."""

@@ -43,6 +43,11 @@ def exterior_name(scan: int) -> str:
     return f"exterior{scan}"
 
 
+def width_mm(grid: Grid) -> float:
+    """Return the middle one of a box's three sides."""
+    return sorted(grid.shape)[1] * grid.voxel_mm
+
+
 def tight(backend: Backend, grid: Grid, mask: Array, margin: int = 0) -> Region | None:
     """Return the region on the smallest box that holds it; `None` if it is empty."""
     box = bounding_box(backend, mask, margin)
@@ -84,7 +89,7 @@ class Split:
     matrix_mu: float
 
 
-def split(backend: Backend, estimate: Estimate, part: Region, metal_above: float) -> Split:
+def split(backend: Backend, estimate: Estimate, part: Region, metal_above: float, metal_depth: float) -> Split:
     """Put an estimate on the part's grid, and divide it between the channels."""
     xp, grid = backend.xp, part.grid
     low = total = xp.maximum(estimate[LOW].on(backend, grid), 0) * part.mask
@@ -98,11 +103,12 @@ def split(backend: Backend, estimate: Estimate, part: Region, metal_above: float
             "the projections are line integrals."
         )
     level = solid_attenuation(backend, total, level)
-    shared = dilate(total > metal_above * level, corners=True) & part.mask
+    least = max(metal_above * level, metal_depth / width_mm(grid))
+    shared = dilate(total > least, corners=True) & part.mask
     if (metal := tight(backend, grid, shared, 1)) is None:
         return Split({LOW: Field(grid, total)}, {LOW: part}, shared, level)
     # The matrix goes on under the metal, so that a dark rim can't hide beside the metal's edge.
-    most = level if finer or HIGH not in estimate else metal_above * level
+    most = level if finer or HIGH not in estimate else least
     low = xp.where(shared, xp.minimum(low, np.float32(most)), total)
     high = Field(metal.grid, Field(grid, total - low).on(backend, metal.grid) * metal.mask)
     return Split({LOW: Field(grid, low), HIGH: high}, {LOW: part, HIGH: metal}, shared, level)

@@ -14,7 +14,7 @@ from mpf_gpu.core.scan import label
 from mpf_gpu.methods.confidence import confidence_of, warn_if_poor
 from mpf_gpu.methods.consensus import check_denoiser
 from mpf_gpu.methods.cost import VOXEL_VIEWS_A_SECOND, Cost, Sizes
-from mpf_gpu.methods.poly_mpf.fields import HIGH, LOW, Field
+from mpf_gpu.methods.poly_mpf.fields import HIGH, LOW, Field, width_mm
 from mpf_gpu.methods.poly_mpf.misfit import SHARE_STEP
 from mpf_gpu.methods.poly_mpf.solver import PolySolver, Schedule
 from mpf_gpu.methods.poly_mpf.term import block_rays
@@ -29,8 +29,9 @@ POOR_MISFIT = 3.0
 """A scan whose rays miss the model by more standard deviations than this gets a warning."""
 # A last step this many times the tolerance leaves artifacts that can be seen.
 _FAR_FROM_SETTLED = 4
-# For the confidence, metal is what attenuates this many times as much as the matrix.
-_OPAQUE = 4
+# For the confidence, metal exceeds the matrix by this many times its attenuation, and would give
+# this line integral across the part.
+_OPAQUE = 3
 _PICTURE_PIXELS = 320
 
 
@@ -117,7 +118,8 @@ def _volume(problem: Problem, solver: PolySolver) -> tuple[Array, Array | None]:
     if HIGH in estimate:
         high = estimate[HIGH].on(backend, problem.layout.common)
         volume = volume + high
-        if float(high.max()) > (least := (_OPAQUE - 1) * solver.found["host_level"]):
+        least = _OPAQUE * max(solver.found["host_level"], 1 / width_mm(problem.layout.common))
+        if float(high.max()) > least:
             top = dilate(high, corners=True)
             metal = high * (top > least) / xp.maximum(top, least)
             metal *= metal > 0.1

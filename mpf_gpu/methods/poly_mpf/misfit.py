@@ -13,7 +13,7 @@ from mpf_gpu.methods.poly_mpf.fields import LOW
 from mpf_gpu.methods.poly_mpf.rays import ViewRun
 from mpf_gpu.methods.poly_mpf.term import Review, Round, ScanTerm, moment_name
 from mpf_gpu.methods.protocol import Problem
-from mpf_gpu.physics.noise import photons_in_air
+from mpf_gpu.physics.noise import measure_noise
 from mpf_gpu.physics.scanner import Scanner
 from mpf_gpu.physics.stray import LAG
 
@@ -26,14 +26,14 @@ class Misfit:
 
     def __init__(self, problem: Problem) -> None:
         self._backend, self._executor = problem.backend, problem.executor
-        self.photons = [photons_in_air(problem.backend, s.projections) for s in problem.scans]
+        self.noise = [measure_noise(problem.backend, s.projections) for s in problem.scans]
         workers, count = problem.executor.workers, len(problem.scans)
         # Terms go to the workers in turn, so either way each gets an equal share.
         pieces = workers // count if workers % count == 0 else workers
         self._terms: list[ScanTerm] = []
         self._scans: list[int] = []
         for k, (scan, pose) in enumerate(zip(problem.scans, problem.poses, strict=True)):
-            for run in _runs(scan, pieces, self.photons[k]):
+            for run in _runs(scan, pieces, self.noise[k].photons):
                 self._terms.append(problem.executor.create(ScanTerm, k, run, pose))
                 self._scans.append(k)
 

@@ -30,7 +30,7 @@ class ViewRun:
     Attributes:
         first: The index, in the whole scan, of the first view that is given.
         lead: How many of them only come along so that the next ones' lag is known.
-        photons: The `photons_in_air` of the whole scan.
+        photons: The count in air, as measured on the whole scan.
     """
 
     projections: Array

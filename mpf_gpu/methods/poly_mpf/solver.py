@@ -126,8 +126,6 @@ class PolySolver:
                 self._keep_units(self.scanner)
             for slack in tuning.coarse_slack:
                 self._round(part, slack, tuning.coarse_steps, f"At 1/{factor} resolution")
-        starts = (replace(own, blur=tuning.starting_blur) for own in self.scanner.acquisitions)
-        self.scanner = replace(self.scanner, acquisitions=tuple(starts))
 
     def _round(self, part: Region, slack: float, steps: int, stage: str) -> tuple[float, float]:
         """Return the last step's change over the matrix, and the worst scan's misfit."""
@@ -151,7 +149,7 @@ class PolySolver:
     def _begin(self, part: Region, slack: float) -> tuple[dict[str, Channel], int]:
         """Return the round's channels, and how many voxels the matrix fills."""
         backend, tuning, finest = self._backend, self._tuning, part is self._part
-        parts = split(backend, self.estimate, part, tuning.metal_above)
+        parts = split(backend, self.estimate, part, tuning.metal_above, tuning.metal_depth)
         self.estimate = {n: f for n, f in self.estimate.items() if n not in (LOW, HIGH)}
         starts, regions = dict(parts.channels), dict(parts.regions)
         for name in () if finest else self._outside:
@@ -159,6 +157,10 @@ class PolySolver:
             values = self.estimate[name].on(backend, region.grid, 1) * region.mask
             starts[name] = Field(region.grid, values)
         plans = [self._plan(k, regions, slack, finest) for k in range(len(self.shifts))]
+        # The volume can take on any blur, and its prior wants it to. So what the noise shows is kept.
+        pairs = zip(self._misfit.noise, plans, strict=True)
+        self._least_blurs = [tuning.least_blur * n.blur / p.sampling.factor**2 for n, p in pairs]
+        self._keep_blur()
         volumes = {name: start.values for name, start in starts.items()}
         curvatures, shares = self._misfit.begin(plans, self.scanner, self.shifts, volumes)
         self.arrays |= {f"share{k}": share for k, share in enumerate(shares)}
@@ -174,6 +176,8 @@ class PolySolver:
                 backend, starts[name], region, curvatures.pop(name), typical, strength, tuning
             )
         channels[LOW].share(parts.shared)
+        if HIGH in channels:
+            channels[HIGH].hold_rim()
         for name in channels.keys() & self._outside:
             # It is wider than the views were chosen for, and overlaps the part where they touch.
             channels[name].slow_down(0.5)
@@ -209,9 +213,15 @@ class PolySolver:
             self.shifts[k] = np.clip(
                 self.shifts[k] + review.shifts, -_MOST_SHIFT_PX, _MOST_SHIFT_PX
             )
-        return self._keep_units(
-            refit(self.scanner, [r.products / max(r.sampled, 1) for r in reviews])
-        )
+        products = [review.products / max(review.sampled, 1) for review in reviews]
+        factors = self._keep_units(refit(self.scanner, products))
+        self._keep_blur()
+        return factors
+
+    def _keep_blur(self) -> None:
+        pairs = zip(self.scanner.acquisitions, self._least_blurs, strict=True)
+        kept = tuple(replace(own, blur=max(own.blur, least)) for own, least in pairs)
+        self.scanner = replace(self.scanner, acquisitions=kept)
 
     def _keep_units(self, scanner: Scanner) -> Floats:
         spectrum = scanner.acquisitions[0].spectrum
@@ -221,7 +231,7 @@ class PolySolver:
 
     def _record(self, reviews: Sequence[Review]) -> float:
         misfits = [float(review.squares / max(review.rays, 1)) ** 0.5 for review in reviews]
-        self.found |= {"misfits": misfits, "photons": self._misfit.photons}
+        self.found |= {"misfits": misfits, "photons": [n.photons for n in self._misfit.noise]}
         self.found["worst_views"] = [review.worst and review.worst[1] for review in reviews]
         self.arrays |= {f"worst{k}": r.worst[2] for k, r in enumerate(reviews) if r.worst}
         return max(misfits)

@@ -33,12 +33,15 @@ class Tuning:
     """A jump of this many times what the prior shrinks it by is shrunk only half as much."""
     sweeps: int = 4
     metal_above: float = 2.0
-    """Around voxels this many times the matrix, attenuation may have the metal's dependence on
-    energy. Elsewhere it has the matrix's, but can still take any value."""
+    metal_depth: float = 2.5
+    """Around voxels this many times the matrix, and dense enough for this line integral across
+    the part's box, attenuation may have the metal's dependence on energy.
+    Elsewhere it has the matrix's, but can still take any value."""
     beside_metal: float = 4.0
     """The prior on `low` is this many times as strong in the metal's region. Voxels can't follow a
     metal's edge exactly, and the rays would have them ring into a dark rim."""
-    starting_blur: float = 0.3
+    least_blur: float = 1.0
+    """The fitted blur is at least this many times what the noise's correlation shows."""
     kept_blur: tuple[float, float] = (0.05, 0.2)
     """Variances in pixels². The fitted blur is given back to the result, within `kept_blur`,
     since undoing all of it makes specks brighter than they are."""
