@@ -23,7 +23,7 @@ _ALL: tuple[Method, ...] = (
 )
 METHODS = {method.name: method for method in _ALL}
 
-AUTO = ("ray-mpf",)
+AUTO = ("poly-mpf", "ray-mpf")
 """`auto` takes the first of these that heeds every setting that was given, or else the last."""
 _AUTO_OF_UNNAMED_CHECKPOINTS = "ray-mpf"
 

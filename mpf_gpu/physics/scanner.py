@@ -5,6 +5,9 @@ is taken off the measurement beforehand, which leaves a target, and a ray's miss
 
     e = √W log((blur_v(P) + FLOOR) / target),    softened to e / (1 + (e / OUTLIER)²)^¼
 
+Each row of each view may have a gain of its own, which is taken out of e. So no error in the level
+of air, and no stripe of the detector's readout, reaches the volume.
+
 The misfit is ½ eᵀ F e, where F is the ramp filter along the detector's rows. Any F that is
 positive definite has the same answer for consistent data. This one makes the Hessian nearly
 diagonal, as in an FDK, so that a plain gradient step mends coarse and fine errors alike.

@@ -2,15 +2,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import ndimage, stats
 
 from mpf_gpu.backends import select_backend
 from mpf_gpu.physics import stray
 from mpf_gpu.physics.beam import Materials, in_measured_units
 from mpf_gpu.physics.blur import blur_taps
-from mpf_gpu.physics.fit import Sample, _packed, _unpacked, linearise, refit
-from mpf_gpu.physics.noise import FLOOR, photons_in_air
-from mpf_gpu.physics.scanner import Acquisition, Scanner, misfit_gradient, misses
+from mpf_gpu.physics.fit import Sample, _packed, _unpacked, linearise, normal_products, refit
+from mpf_gpu.physics.noise import FLOOR, measure_noise
+from mpf_gpu.physics.scanner import Acquisition, Scanner, misfit_gradient, misses, row_gain_part
 from tests.physics.cases import SCANNER, modelled, random_views
 
 CPU = select_backend("cpu")
@@ -23,6 +23,7 @@ def test_the_gradient_agrees_with_finite_differences():
     def misfit(a, b):
         model = modelled(a, b, views.spectrum, views.taps)
         miss = views.root_weights * np.log(model / views.target)
+        miss -= row_gain_part(miss, views.root_weights)
         return 0.5 * np.sum(miss * np.fft.irfft(np.fft.rfft(miss, 40) * ramp)[..., :20])
 
     gradients = low.copy(), high.copy()
@@ -50,39 +51,50 @@ def test_in_measured_units_a_typical_ray_reads_its_line_integral():
     np.testing.assert_allclose(after.attenuation() * factors[:, None], before.attenuation())
 
 
-def sample_of(scanner, rays=3000):
-    """Rays that `scanner` explains exactly, as they look to a scanner with no stray signal."""
-    rng, own = np.random.default_rng(0), scanner.acquisitions[0]
-    low = rng.uniform(0, 2, (rays, 1, 1)) * rng.uniform(0.8, 1, (rays, 7, 7))
-    high = rng.uniform(-3, 4, (rays, 1, 1)).clip(0) * rng.uniform(0.3, 1, (rays, 7, 7))
-    taps = np.repeat(blur_taps(own.blur, np.zeros((1, 2))), rays, axis=0)
-    model = modelled(low, high, scanner.spectrum_table(0), taps)[:, 3, 3]
-    bases = rng.uniform(0, 0.2, (rays, len(stray.NAMES)))
-    return Sample(low, high, np.zeros(2), model + bases @ own.stray, np.full(rays, 300.0), bases)
+def test_a_gain_for_each_row_changes_no_miss():
+    views, low, high = random_views((2, 6, 30))
+    gains = np.random.default_rng(0).uniform(0.9, 1.1, (2, 6, 1)).astype(np.float32)
+    found = (
+        misses(CPU, some, low.copy(), high.copy(), outlier=1e9)[0]
+        for some in (views, replace(views, target=views.target * gains))
+    )
+    np.testing.assert_allclose(*found, atol=1e-3)
 
 
-def rows_of(scanner, sample):
-    target = sample.target - sample.bases @ scanner.acquisitions[0].stray
+def sample_of(scanner, rows=30):
+    """Rows that `scanner` explains exactly, as they look to a scanner with no stray signal."""
+    rng, own, shape = np.random.default_rng(0), scanner.acquisitions[0], (rows, 7, 100)
+    low = rng.uniform(0, 2, (rows, 1, 100)) * rng.uniform(0.8, 1, shape)
+    high = rng.uniform(-3, 4, (rows, 1, 25)).clip(0).repeat(4, 2) * rng.uniform(0.7, 1, shape)
+    taps = np.repeat(blur_taps(own.blur, np.zeros((1, 2))), rows, axis=0)
+    model = modelled(low, high, scanner.spectrum_table(0), taps)[:, 3]
+    bases = rng.uniform(0, 0.2, (len(stray.NAMES), *model.shape))
+    measured = model + np.tensordot(own.stray, bases, 1)
+    return Sample(low, high, np.zeros(2), measured, np.full(model.shape, 300.0), bases)
+
+
+def linearised(scanner, sample):
+    target = sample.target - np.tensordot(scanner.acquisitions[0].stray, sample.bases, 1)
     return linearise(scanner, 0, replace(sample, target=np.maximum(target, FLOOR / 2)))
 
 
 def test_the_scanners_derivatives_agree_with_finite_differences():
-    sample, values = sample_of(SCANNER, 50), _packed(SCANNER)
-    rows = rows_of(SCANNER, sample)
-    for k, step in enumerate(1e-6 * np.eye(len(values))):
-        moved = rows_of(_unpacked((values + step).tolist()), sample)
-        slope = (moved[:, -1] - rows[:, -1]) / 1e-6
-        np.testing.assert_allclose(rows[:, k], slope, atol=0.02 * np.abs(slope).max())
+    sample, values = sample_of(SCANNER, 3), _packed(SCANNER)
+    *derivatives, miss = linearised(SCANNER, sample)
+    for derivative, step in zip(derivatives, 1e-4 * np.eye(len(values)), strict=True):
+        slope = (linearised(_unpacked((values + step).tolist()), sample)[-1] - miss) / 1e-4
+        np.testing.assert_allclose(derivative, slope, atol=0.02 * np.abs(slope).max())
 
 
-@pytest.mark.parametrize("faults", [(0.03, 0.0, 0.05, 0.06, 0.01, 0.02), (0.0,) * 6])
+@pytest.mark.parametrize("faults", [(0.03, 0.0, 0.05, 0.06, 0.0, 0.02), (0.0,) * 6])
 def test_the_fit_finds_the_faults_that_are_there_and_no_others(faults):
     own = Acquisition((0.0, 0.2, 0.4, 0.2, 0.2), 0.5 * any(faults), faults)
     sample = sample_of(Scanner(Materials((0.2, 0.8)), (own,)))
     scanner = Scanner(Materials(), (Acquisition(blur=0.3),))
     for _ in range(25):
-        scanner = refit(scanner, [[rows_of(scanner, sample)]])
-    assert np.abs(rows_of(scanner, sample)[:, -1]).mean() < 0.1
+        products = normal_products(linearised(scanner, sample), np.fft.rfftfreq(200) + 0.002)
+        scanner = refit(scanner, [products / sample.target.size])
+    assert np.abs(linearised(scanner, sample)[-1]).mean() < 0.1
     np.testing.assert_allclose(scanner.acquisitions[0].stray, faults, atol=1e-3)
     assert scanner.acquisitions[0].blur == pytest.approx(own.blur, abs=0.01)
 
@@ -101,5 +113,13 @@ def test_the_primary_is_the_measurement_less_the_stray_images():
 def test_the_photons_are_counted_through_a_moving_edge(photons, rows):
     edge = np.arange(200) > np.linspace(60, 140, 40)[:, None, None]
     counts = np.random.default_rng(0).poisson(photons * np.exp(-1.5 * edge), (40, rows, 200))
-    found = photons_in_air(CPU, -np.log(counts / photons).astype(np.float32))
-    assert 0.9 < found / photons < 1.7
+    found = measure_noise(CPU, -np.log(counts / photons).astype(np.float32))
+    assert 0.9 < found.photons / photons < 1.7
+    assert found.blur < 0.05
+
+
+def test_the_noise_shows_the_scintillators_blur():
+    counts = np.random.default_rng(0).poisson(10_000.0, (40, 64, 200)).astype(float)
+    taps = blur_taps(0.3, np.array(0.0))
+    blurred = ndimage.correlate(counts, np.outer(taps, taps)[None])
+    assert measure_noise(CPU, -np.log(blurred / 10_000)).blur == pytest.approx(0.3, abs=0.05)

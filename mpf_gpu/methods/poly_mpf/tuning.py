@@ -40,9 +40,9 @@ class Tuning:
     beside_metal: float = 4.0
     """The prior on `low` is this many times as strong in the metal's region. Voxels can't follow a
     metal's edge exactly, and the rays would have them ring into a dark rim."""
-    least_blur: float = 1.0
-    """The fitted blur is at least this many times what the noise's correlation shows."""
-    kept_blur: tuple[float, float] = (0.05, 0.2)
+    least_blur: float = 0.3
+    """The fitted blur is at least this share of what the noise's correlation shows."""
+    kept_blur: tuple[float, float] = (0.05, 0.26)
     """Variances in pixels². The fitted blur is given back to the result, within `kept_blur`,
     since undoing all of it makes specks brighter than they are."""
 
