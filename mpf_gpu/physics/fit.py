@@ -92,7 +92,7 @@ def normal_products(linearised: Floats, ramp: Floats) -> Floats:
     softened = linearised * (1 + (linearised[-1] / OUTLIER) ** 2) ** -0.25
     size, cols = 2 * (len(ramp) - 1), linearised.shape[-1]
     filtered = fft.irfft(fft.rfft(softened, size) * (ramp / ramp.mean()), size)[..., :cols]
-    return np.tensordot(softened, filtered, [(1, 2), (1, 2)])
+    return np.tensordot(softened, filtered, ((1, 2), (1, 2)))
 
 
 def refit(scanner: Scanner, products: Sequence[Floats]) -> Scanner:

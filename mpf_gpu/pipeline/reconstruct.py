@@ -54,7 +54,7 @@ def reconstruct(
             steps in each of the last iterations of "poly-mpf".
         sigma: σ of the proximal maps. A larger one follows the data more closely.
         denoiser: "bm4d", "bm4d-tampere", or a function `(volume, sigma)` on the device's arrays.
-            By default "poly-mpf" uses total variation, which either of the last two replaces.
+            "poly-mpf" uses total variation, and either of the last two to end each iteration.
         denoiser_sigma: The denoiser's strength, in 1/mm.
         alpha: α, how sharply the pixel weights choose between poses.
         beta: β, the weight of the denoiser against that of all the scans.

@@ -60,7 +60,7 @@ def test_a_callers_denoiser_is_the_prior(quick):
         return ndimage.gaussian_filter(volume, 1.0)
 
     own, usual = mpf.reconstruct(**quick, denoiser=smooth), mpf.reconstruct(**quick)
-    assert sigmas == [own.settings["denoiser_sigma"]] * 3
+    assert (len(sigmas), sigmas[-1]) == (3, own.settings["denoiser_sigma"])
     assert (own.settings["denoiser"], usual.settings["denoiser"]) == ("smooth", "total variation")
     level = usual.settings["host_level"]
     edges = [((r.volume > 0.2 * level) & (r.volume < 0.8 * level)).sum() for r in (own, usual)]

@@ -115,11 +115,11 @@ def test_the_photons_are_counted_through_a_moving_edge(photons, rows):
     counts = np.random.default_rng(0).poisson(photons * np.exp(-1.5 * edge), (40, rows, 200))
     found = measure_noise(CPU, -np.log(counts / photons).astype(np.float32))
     assert 0.9 < found.photons / photons < 1.7
-    assert found.blur < 0.05
 
 
-def test_the_noise_shows_the_scintillators_blur():
+@pytest.mark.parametrize("blur", [0, 0.3])
+def test_the_noise_shows_the_scintillators_blur(blur):
     counts = np.random.default_rng(0).poisson(10_000.0, (40, 64, 200)).astype(float)
-    taps = blur_taps(0.3, np.array(0.0))
+    taps = blur_taps(blur, np.array(0.0))
     blurred = ndimage.correlate(counts, np.outer(taps, taps)[None])
-    assert measure_noise(CPU, -np.log(blurred / 10_000)).blur == pytest.approx(0.3, abs=0.05)
+    assert measure_noise(CPU, -np.log(blurred / 10_000)).blur == pytest.approx(blur, abs=0.05)

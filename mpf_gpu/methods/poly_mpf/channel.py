@@ -46,7 +46,6 @@ class Channel:
 
     Attributes:
         shrinkage: About what the prior takes off a flat region's contrast, in 1/mm.
-        denoise: What stands in for total variation, if anything.
     """
 
     def __init__(
@@ -72,7 +71,6 @@ class Channel:
         self._flux = xp.zeros((3, *region.grid.shape), np.float32)
         self._energy = float("inf")
         self._shared: Array | None = None
-        self.denoise: Callable[[Array], Array] | None = None
 
     def share(self, voxels: Array) -> None:
         """Make room for another channel in the boolean volume `voxels`, and lean on the prior."""
@@ -95,10 +93,10 @@ class Channel:
         self._ahead += self.values
         return self._ahead
 
-    def step(self, gradient: Array) -> float:
+    def step(self, gradient: Array, denoise: Callable[[Array], Array] | None = None) -> float:
         """Step from the last `look_ahead`, and return the sum of the squared changes.
 
-        `gradient` is overwritten.
+        `gradient` is overwritten. `denoise` stands in for total variation.
         """
         backend, noisy = self._backend, gradient
         noisy *= self._steps
@@ -106,13 +104,13 @@ class Channel:
             noisy.ravel()[self._shared] /= self._tuning.beside_metal
         backend.xp.subtract(self._ahead, noisy, out=noisy)
         del self._ahead
-        if self.denoise is None:
+        if denoise is None:
             sweeps = self._tuning.sweeps
             new = backend.shrink_variation(
                 noisy, self._steps, self._flux, self.weight, self._knee, sweeps
             )
         else:
-            new = backend.xp.maximum(self.denoise(noisy), 0) * (self._steps > 0)
+            new = backend.xp.maximum(denoise(noisy), 0) * (self._steps > 0)
         with backend.step():
             change, energy, along = self._record_move(new)
         # A move that undoes the last one and is no smaller shows that the steps are too long.

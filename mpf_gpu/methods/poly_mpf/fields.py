@@ -89,7 +89,9 @@ class Split:
     matrix_mu: float
 
 
-def split(backend: Backend, estimate: Estimate, part: Region, metal_above: float, metal_depth: float) -> Split:
+def split(
+    backend: Backend, estimate: Estimate, part: Region, metal_above: float, metal_depth: float
+) -> Split:
     """Put an estimate on the part's grid, and divide it between the channels."""
     xp, grid = backend.xp, part.grid
     low = total = xp.maximum(estimate[LOW].on(backend, grid), 0) * part.mask

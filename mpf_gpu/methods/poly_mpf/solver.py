@@ -6,7 +6,7 @@ no harm. Only the volumes and the scanner carry over, and they are all that a ch
 """
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
@@ -137,14 +137,18 @@ class PolySolver:
             ahead = {name: channel.look_ahead(momentum) for name, channel in channels.items()}
             gradients, reviews = self._misfit.gradients(self.scanner, self.shifts, ahead, fit)
             del ahead
-            changes = {name: channels[name].step(gradients.pop(name)) for name in channels}
+            # A caller's denoiser may be slow, so it takes only the last step of each round.
+            last = self._denoiser() if part is self._part and step == steps - 1 else None
+            change = channels[LOW].step(gradients.pop(LOW), last)
+            for name in list(gradients):
+                channels[name].step(gradients.pop(name))
             if fit:
                 factors = self._refit(reviews)
                 for name, channel in channels.items():
                     channel.rescale(float(factors[int(name == HIGH)]))
         self._problem.progress(stage, steps, steps)
         self.estimate |= {name: Field(c.grid, c.values) for name, c in channels.items()}
-        return (changes[LOW] / voxels) ** 0.5 / self.found["host_level"], self._record(reviews)
+        return (change / voxels) ** 0.5 / self.found["host_level"], self._record(reviews)
 
     def _begin(self, part: Region, slack: float) -> tuple[dict[str, Channel], int]:
         """Return the round's channels, and how many voxels the matrix fills."""
@@ -157,7 +161,7 @@ class PolySolver:
             values = self.estimate[name].on(backend, region.grid, 1) * region.mask
             starts[name] = Field(region.grid, values)
         plans = [self._plan(k, regions, slack, finest) for k in range(len(self.shifts))]
-        # The volume can take on any blur, and its prior wants it to. So what the noise shows is kept.
+        # The volume can take on any blur, and its prior wants it to. So some is always kept.
         pairs = zip(self._misfit.noise, plans, strict=True)
         self._least_blurs = [tuning.least_blur * n.blur / p.sampling.factor**2 for n, p in pairs]
         self._keep_blur()
@@ -183,8 +187,11 @@ class PolySolver:
             channels[name].slow_down(0.5)
         noise = _NOISE_OVER_SHRINKAGE * channels[LOW].shrinkage
         self.found |= {"host_level": parts.matrix_mu, "noise_level": noise}
-        if finest and not slack:
-            self._set_prior(channels[LOW])
+        self.found["denoiser_sigma"] = sigma = self._schedule.denoiser_sigma
+        if sigma is None:
+            self.found["denoiser_sigma"] = noise
+        elif finest and not slack:
+            channels[LOW].weight *= sigma / noise
         return channels, max(int(solid.sum()), 1)
 
     def _plan(self, scan: int, regions: dict[str, Region], slack: float, finest: bool) -> Round:
@@ -197,15 +204,11 @@ class PolySolver:
             slack * min(depth, 1.0),
         )
 
-    def _set_prior(self, low: Channel) -> None:
-        """Use the caller's denoiser, or the caller's idea of the noise."""
-        schedule, noise = self._schedule, self.found["noise_level"]
-        sigma = noise if schedule.denoiser_sigma is None else schedule.denoiser_sigma
-        low.weight *= sigma / noise
-        if schedule.denoiser != "bm4d" and sigma:
-            backend = self._problem.executor.denoising
-            low.denoise = partial(denoise, backend, schedule.denoiser, sigma=sigma)
-        self.found["denoiser_sigma"] = sigma
+    def _denoiser(self) -> Callable[[Array], Array] | None:
+        denoiser, sigma = self._schedule.denoiser, self.found["denoiser_sigma"]
+        if denoiser == "bm4d" or not sigma:
+            return None
+        return partial(denoise, self._problem.executor.denoising, denoiser, sigma=sigma)
 
     def _refit(self, reviews: Sequence[Review]) -> Floats:
         """Step the scanner and the shifts, and return the factor that each channel then needs."""
