@@ -26,7 +26,7 @@ USUAL_SPECTRUM = (0.1, 0.25, 0.3, 0.23, 0.12)
 class Materials:
     """The p and the scale of `low` and of `high`. All scans share them."""
 
-    photoelectric: tuple[float, float] = (0.1, 0.7)
+    photoelectric: tuple[float, float] = (0.0, 0.7)
     scale: tuple[float, float] = (1.0, 1.0)
 
     def shapes(self) -> Floats:

@@ -18,12 +18,11 @@ from mpf_gpu.physics.scanner import OUTLIER, Acquisition, Scanner, row_gain_part
 from mpf_gpu.physics.stray import NAMES
 
 # For each parameter: its least and greatest value, the size of a usual step, and how far from zero
-# it may be expected. Without that, a part with no flat region lets the faults drift. A negative
-# blur takes back some of what voxels and their prior give, which would else be charged to glare.
+# it may be expected. Without that, a part with no flat region lets the faults drift.
 _SHARED = np.array([(0, 1, 0.03, np.inf)] * 2 + [(0.02, 50, 0.03, np.inf)] * 2)
 _OWN = np.array(
     [(0, 2, 0.06, np.inf)] * len(ENERGIES_KEV)
-    + [(-0.3, 1.5, 0.06, np.inf)]
+    + [(-np.inf, 1.5, 0.06, np.inf)]
     + [(0, 0.15, 0.015, 0.025)] * 3
     + [(0, 0.3, 0.015, 0.03), (-0.001, 0.1, 0.006, 0.02), (0, 0.1, 0.015, 0.02)]
 )
@@ -95,13 +94,14 @@ def normal_products(linearised: Floats, ramp: Floats) -> Floats:
     return np.tensordot(softened, filtered, ((1, 2), (1, 2)))
 
 
-def refit(scanner: Scanner, products: Sequence[Floats]) -> Scanner:
+def refit(scanner: Scanner, products: Sequence[Floats], least_blurs: Sequence[float]) -> Scanner:
     """Return the scanner after one step. `products` has each scan's, as a mean over its rays."""
     shared, own = len(_SHARED), len(_OWN)
     least, most, usual, spread = np.vstack([_SHARED, *[_OWN] * len(products)]).T
+    least[shared + len(ENERGIES_KEV) :: own] = least_blurs
     now = _packed(scanner)
     hessian, gradient = np.diag(usual**-2.0 + spread**-2.0), now / spread**2
-    air = np.zeros(PARAMETERS)
+    air = np.zeros(shared + own)
     air[shared : shared + len(ENERGIES_KEV)] = air[shared + len(ENERGIES_KEV) + 1 + _CABINET] = 1
     for k, mean in enumerate(products):
         at = np.r_[:shared, shared + k * own : shared + (k + 1) * own]

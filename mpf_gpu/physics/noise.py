@@ -13,8 +13,8 @@ FLOOR = 0.004
 # Voxels can't place an edge exactly. The miss is this share of the line integral's range over
 # 3 x 3 pixels, and more where the range is so large that intensities no longer average like it.
 _EDGE, _STEEP_EDGE = 0.03, 0.06
-# The spectrum's error, as a share of the line integral, and the stray signal's, as one of air.
-_SPECTRUM, _STRAY = 0.003, 0.001
+# The errors of the spectrum and of the stray signal, as shares of what each accounts for.
+_SPECTRUM, _STRAY = 0.003, 0.03
 _PAIRS_OF_VIEWS, _TILE = 16, 8
 # Data with no noise at all are still no better than float32 and the projector.
 _MOST_PHOTONS = 1e6
@@ -40,16 +40,17 @@ def measure_noise(backend: Backend, projections: Array) -> Noise:
     The root of a Poisson count has the same variance everywhere. Its difference along all three
     axes is mostly noise, and the quieter tiles have no edges of the part.
     """
-    firsts = np.unique(np.linspace(0, len(projections) - 2, _PAIRS_OF_VIEWS).astype(int))
-    roots = 2 * np.exp(-np.array([backend.to_host(projections[k : k + 2]) for k in firsts]) / 2)
-    values = (roots[:, 1] - roots[:, 0]) / 2**0.5
+    firsts = np.unique(np.linspace(0, max(len(projections) - 3, 0), _PAIRS_OF_VIEWS).astype(int))
+    roots = 2 * np.exp(-np.array([backend.to_host(projections[k : k + 3]) for k in firsts]) / 2)
+    # The differences from the next view, and after them those from the view after that.
+    values = np.concatenate([roots[:, k] - roots[:, 0] for k in (1, -1)]) / 2**0.5
     # Pixels are taken in twos, since the scintillator's blur hides the noise of single ones.
     if values.shape[1] >= 4:
         values = _paired_difference(values.swapaxes(1, 2)).swapaxes(1, 2)
     if values.shape[2] < 4:
         return Noise(_MOST_PHOTONS, 0.0)
-    step = np.diff(values, axis=2)
-    paired = _tile_means(_paired_difference(values))
+    paired, later = np.split(_tile_means(_paired_difference(values)), 2)
+    step = np.diff(values[: len(firsts)], axis=2)
     near, far = _tile_means(step[..., 1:]), _tile_means(step[..., 1:] + step[..., :-1])
     # Tiles that are saturated, or were filled in, have no noise to show.
     if not (live := paired > 0).any():
@@ -60,7 +61,9 @@ def measure_noise(backend: Backend, projections: Array) -> Noise:
     alike = special.ive(np.arange(3)[:, None], 2 * _BLURS)
     ratios = (alike[0] - alike[2]) / (alike[0] - alike[1])
     blur = np.interp(far[quiet].sum() / near[quiet].sum(), ratios, _BLURS)
-    return Noise(1 / variance, float(blur) if variance > 1 / _MOST_PHOTONS else 0.0)
+    # Noise differs as much from one view to any other. The part's shadow differs more as it turns.
+    is_noise = np.median(later[live] / paired[live]) < 1.3 and variance > 1 / _MOST_PHOTONS
+    return Noise(1 / variance, float(blur) if is_noise else 0.0)
 
 
 def _paired_difference(values: Array) -> Array:
@@ -82,7 +85,7 @@ def ray_variance(backend: Backend, measured: Array, target: Array, photons: floa
     depth = -backend.xp.log(target)
     spread = _local_maximum(backend, depth) + _local_maximum(backend, -depth)
     edge = spread * (_EDGE + _STEEP_EDGE * spread / (1 + spread / 2))
-    counted = measured / photons + (_STRAY * (1 - measured)) ** 2
+    counted = measured / photons + (_STRAY * (measured + FLOOR - target)) ** 2
     return counted / target**2 + edge**2 + (_SPECTRUM * depth) ** 2
 
 

@@ -93,7 +93,7 @@ def test_the_fit_finds_the_faults_that_are_there_and_no_others(faults):
     scanner = Scanner(Materials(), (Acquisition(blur=0.3),))
     for _ in range(25):
         products = normal_products(linearised(scanner, sample), np.fft.rfftfreq(200) + 0.002)
-        scanner = refit(scanner, [products / sample.target.size])
+        scanner = refit(scanner, [products / sample.target.size], [0.0])
     assert np.abs(linearised(scanner, sample)[-1]).mean() < 0.1
     np.testing.assert_allclose(scanner.acquisitions[0].stray, faults, atol=1e-3)
     assert scanner.acquisitions[0].blur == pytest.approx(own.blur, abs=0.01)

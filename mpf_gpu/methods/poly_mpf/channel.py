@@ -70,22 +70,21 @@ class Channel:
         self.values, self._move = start.values, xp.zeros_like(start.values)
         self._flux = xp.zeros((3, *region.grid.shape), np.float32)
         self._energy = float("inf")
-        self._shared: Array | None = None
+        self._leaning: tuple[Array, np.float32] | None = None
 
-    def share(self, voxels: Array) -> None:
-        """Make room for another channel in the boolean volume `voxels`, and lean on the prior."""
-        self._shared = self._backend.xp.flatnonzero(voxels)
-        # Where both channels move at once, their steps add up, so each may take only half.
-        self._steps.ravel()[self._shared] *= 0.5 * self._tuning.beside_metal
+    def lean_on_prior(self, voxels: Array, factor: float) -> None:
+        """Make the prior `factor` times as strong in the boolean volume `voxels`."""
+        self._leaning = voxels, np.float32(1 / factor - 1)
+        self.slow_down(factor, voxels)
 
     def hold_rim(self) -> None:
         """Let the prior see the zeros around the region, so that no step can hide at its edge."""
         rim = dilate(self._steps > 0) & (self._steps == 0)
         self._steps[rim] = 1e-6 * float(self._steps.max()) / _LONGEST_STEP
 
-    def slow_down(self, factor: float) -> None:
-        """Shorten every step by `factor`."""
-        self._steps *= factor
+    def slow_down(self, factor: float, voxels: Array | None = None) -> None:
+        """Multiply the steps by `factor`, everywhere or in the boolean volume `voxels`."""
+        self._steps *= factor if voxels is None else 1 + voxels * np.float32(factor - 1)
 
     def look_ahead(self, momentum: float) -> Array:
         """Return the point at which the next gradient is wanted."""
@@ -100,8 +99,10 @@ class Channel:
         """
         backend, noisy = self._backend, gradient
         noisy *= self._steps
-        if self._shared is not None:
-            noisy.ravel()[self._shared] /= self._tuning.beside_metal
+        if self._leaning is not None:
+            voxels, change = self._leaning
+            for some in small_slices(backend, noisy.shape):
+                noisy[some] *= 1 + voxels[some] * change
         backend.xp.subtract(self._ahead, noisy, out=noisy)
         del self._ahead
         if denoise is None:

@@ -8,7 +8,7 @@ from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, Grid, InputError, Pose
 from mpf_gpu.core.grid import coarsen, crop_grid
 from mpf_gpu.fusion.scan_grid import ScanGrid, grid_around
-from mpf_gpu.operators.filters import binomial_blur, bounding_box, dilate, transform_mask
+from mpf_gpu.operators.filters import binomial_blur, blur, bounding_box, dilate, erode, transform_mask
 from mpf_gpu.segmentation.levels import matrix_attenuation, solid_attenuation
 
 
@@ -31,6 +31,9 @@ class Field:
         """Return the values on another grid of the same frame, as a new array."""
         return ScanGrid(Pose(), self.grid, grid).to_scan(backend, self.values, order)
 
+
+# The main material is what lies this near to its level. Its trend is taken over this many cells.
+_EVEN_WITHIN, _EVEN_CELLS = 0.25, 16
 
 LOW, HIGH = "low", "high"
 Estimate = dict[str, Field]
@@ -128,3 +131,31 @@ def _metal_on(backend: Backend, high: Field, part: Region, sharpen: bool) -> Arr
     small = 1e-6 * float(top.max())
     values[box] = sharp * (binomial_blur(soft, 4) + small) / (binomial_blur(sharp, 4) + small)
     return values
+
+
+class Evenness:
+    """Takes the slow changes of level out of a volume's main material.
+
+    A part of one material explains its scans as well with cupping as with a hardened beam. Only the
+    evenness of that material tells the two apart, so the scanner is fitted to an evened volume.
+    """
+
+    def __init__(self, backend: Backend, parts: Split) -> None:
+        low, self._backend = parts.channels[LOW], backend
+        self._step = max(sorted(low.grid.shape)[1] // _EVEN_CELLS, 1)
+        inside = erode(abs(low.values - parts.matrix_mu) < _EVEN_WITHIN * parts.matrix_mu)
+        self._weights = backend.asarray(self._cells(inside & ~parts.shared))
+        self._around = blur(self._weights, 2) + 0.01
+
+    def apply(self, volume: Array) -> None:
+        """Even out `volume` in place."""
+        if not (count := float(self._weights.sum())):
+            return
+        values = self._cells(volume) * self._weights
+        excess = values / max(float(values.sum()) / count, 1e-30) - self._weights
+        trend = self._backend.xp.pad(blur(excess, 2) / self._around, (0, 1), mode="edge")
+        to_cells = np.eye(3, 4) / self._step
+        volume /= 1 + self._backend.resample(trend, to_cells, volume.shape, 1)
+
+    def _cells(self, volume: Array) -> Array:
+        return volume[:: self._step, :: self._step, :: self._step]

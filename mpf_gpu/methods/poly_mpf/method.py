@@ -92,11 +92,19 @@ class PolyMpf:
         del metal
         if schedule.denoiser == "bm4d":
             settings["denoiser"] = "total variation"
-        settings |= {name: found[name] for name in ("host_level", "noise_level", "denoiser_sigma")}
+        # The faults trade against the grey values, which are given as the first scan measured them.
+        volume *= (gain := found["gain"])
+        settings |= {name: gain * found[name] for name in ("host_level", "noise_level")}
+        materials = solver.scanner.materials
+        settings |= {
+            "denoiser_sigma": found["denoiser_sigma"],
+            "photoelectric": list(materials.photoelectric),
+            "scale": [scale / gain for scale in materials.scale],
+        }
         return Solution(
             volume,
             grid,
-            settings | asdict(solver.scanner.materials),
+            settings,
             solver.history,
             confidence,
             _pixel_weights(problem, [solver.arrays[f"share{k}"] for k in range(count)]),

@@ -133,6 +133,10 @@ class Rays:
         drawn = np.array([image[row] for image in bases])
         return Sample(a[around], b[around], shift, target, roots, drawn)
 
+    def depths(self, at: int) -> Floats:
+        """Return the line integrals of view `at` as they were measured, in NumPy."""
+        return np.asarray(self._backend.to_host(self._depths[self.local[at]]))
+
     def _pieces(self) -> list[slice]:
         return view_pieces(self._backend, self.shape)
 

@@ -23,6 +23,7 @@ from mpf_gpu.methods.poly_mpf.fields import (
     HIGH,
     LOW,
     Estimate,
+    Evenness,
     Field,
     Region,
     coarse_region,
@@ -85,8 +86,10 @@ class PolySolver:
         began, schedule, tuning = time.perf_counter(), self._schedule, self._tuning
         if not (done := len(self.history)):
             self._solve_coarsely()
-        # With few iterations, it is the first rounds with slack that go.
-        slacks = (*tuning.fine_slack, 0.0)[-schedule.iterations :]
+            # With no metal to settle, or with few iterations, the first rounds with slack go.
+            wanted = tuning.fine_slack[0 if HIGH in self.estimate else -1 :]
+            self.found["slacks"] = [*wanted, 0.0][-schedule.iterations :]
+        slacks = self.found["slacks"]
         slack = slacks[min(done, len(slacks) - 1)]
         steps = min(tuning.steps, schedule.inner_iterations) if slack else schedule.inner_iterations
         change, residual = self._round(self._part, slack, steps, f"Round {done + 1}")
@@ -135,6 +138,8 @@ class PolySolver:
             momentum = min(tuning.momentum, step / (step + 3))
             fit = (steps - 1 - step) % tuning.steps_between_fits == 0
             ahead = {name: channel.look_ahead(momentum) for name, channel in channels.items()}
+            if fit and slack:
+                self._evenness.apply(ahead[LOW])
             gradients, reviews = self._misfit.gradients(self.scanner, self.shifts, ahead, fit)
             del ahead
             # A caller's denoiser may be slow, so it takes only the last step of each round.
@@ -142,7 +147,7 @@ class PolySolver:
             change = channels[LOW].step(gradients.pop(LOW), last)
             for name in list(gradients):
                 channels[name].step(gradients.pop(name))
-            if fit:
+            if fit and slack:
                 factors = self._refit(reviews)
                 for name, channel in channels.items():
                     channel.rescale(float(factors[int(name == HIGH)]))
@@ -155,6 +160,7 @@ class PolySolver:
         backend, tuning, finest = self._backend, self._tuning, part is self._part
         parts = split(backend, self.estimate, part, tuning.metal_above, tuning.metal_depth)
         self.estimate = {n: f for n, f in self.estimate.items() if n not in (LOW, HIGH)}
+        self._evenness = Evenness(backend, parts)
         starts, regions = dict(parts.channels), dict(parts.regions)
         for name in () if finest else self._outside:
             region = regions[name] = coarse_region(backend, self._outside[name], part.grid.voxel_mm)
@@ -162,9 +168,8 @@ class PolySolver:
             starts[name] = Field(region.grid, values)
         plans = [self._plan(k, regions, slack, finest) for k in range(len(self.shifts))]
         # The volume can take on any blur, and its prior wants it to. So some is always kept.
-        pairs = zip(self._misfit.noise, plans, strict=True)
-        self._least_blurs = [tuning.least_blur * n.blur / p.sampling.factor**2 for n, p in pairs]
-        self._keep_blur()
+        blurs = [n.blur / p.sampling.factor**2 for n, p in zip(self._misfit.noise, plans, strict=True)]
+        self._least_blurs = [tuning.least_blur[0] + tuning.least_blur[1] * blur for blur in blurs]
         volumes = {name: start.values for name, start in starts.items()}
         curvatures, shares = self._misfit.begin(plans, self.scanner, self.shifts, volumes)
         self.arrays |= {f"share{k}": share for k, share in enumerate(shares)}
@@ -175,11 +180,13 @@ class PolySolver:
                 typical = solid & ~parts.shared
             elif name == HIGH:
                 typical, strength = volumes[HIGH] > parts.matrix_mu, tuning.metal_strength
-            strength *= 1.0 if finest else tuning.coarse_strength
+            strength *= 1 + tuning.white_noise * 2 ** (-10 * min(blurs)) if finest else tuning.coarse_strength
             channels[name] = Channel(
                 backend, starts[name], region, curvatures.pop(name), typical, strength, tuning
             )
-        channels[LOW].share(parts.shared)
+        # Where both channels move at once, their steps add up.
+        channels[LOW].slow_down(0.5, parts.shared)
+        channels[LOW].lean_on_prior(parts.shared, tuning.beside_metal)
         if HIGH in channels:
             channels[HIGH].hold_rim()
         for name in channels.keys() & self._outside:
@@ -217,14 +224,7 @@ class PolySolver:
                 self.shifts[k] + review.shifts, -_MOST_SHIFT_PX, _MOST_SHIFT_PX
             )
         products = [review.products / max(review.sampled, 1) for review in reviews]
-        factors = self._keep_units(refit(self.scanner, products))
-        self._keep_blur()
-        return factors
-
-    def _keep_blur(self) -> None:
-        pairs = zip(self.scanner.acquisitions, self._least_blurs, strict=True)
-        kept = tuple(replace(own, blur=max(own.blur, least)) for own, least in pairs)
-        self.scanner = replace(self.scanner, acquisitions=kept)
+        return self._keep_units(refit(self.scanner, products, self._least_blurs))
 
     def _keep_units(self, scanner: Scanner) -> Floats:
         spectrum = scanner.acquisitions[0].spectrum
@@ -235,6 +235,8 @@ class PolySolver:
     def _record(self, reviews: Sequence[Review]) -> float:
         misfits = [float(review.squares / max(review.rays, 1)) ** 0.5 for review in reviews]
         self.found |= {"misfits": misfits, "photons": [n.photons for n in self._misfit.noise]}
+        measured, modelled = reviews[0].depths
+        self.found["gain"] = float(measured / modelled) if measured > 0 and modelled > 0 else 1.0
         self.found["worst_views"] = [review.worst and review.worst[1] for review in reviews]
         self.arrays |= {f"worst{k}": r.worst[2] for k, r in enumerate(reviews) if r.worst}
         return max(misfits)

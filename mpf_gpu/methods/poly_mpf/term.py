@@ -55,6 +55,8 @@ class Review:
         shifts: The change that each view of the whole scan wants in its shift.
         squares, rays: The sum of the squared misses of the rays through the part, and their count.
         products, sampled: The sum of a sample's `normal_products`, and its count of rays.
+        depths: Over that sample's rays that miss the metal, Σ a y and Σ a², where a is the line
+            integral of the volume and y the measured one.
         worst: The view that misses most: its mean square, its index, and its line integrals and
             misses as `[2, row, col]`.
     """
@@ -64,11 +66,13 @@ class Review:
     rays: float = 0.0
     products: Floats = field(default_factory=lambda: np.zeros((PARAMETERS + 1,) * 2))
     sampled: int = 0
+    depths: Floats = field(default_factory=lambda: np.zeros(2))
     worst: tuple[float, int, Array] | None = None
 
     def add(self, other: "Review") -> None:
         """Take in the review of other views."""
         self.shifts += other.shifts
+        self.depths += other.depths
         self.squares, self.rays = self.squares + other.squares, self.rays + other.rays
         self.products, self.sampled = self.products + other.products, self.sampled + other.sampled
         if other.worst and (self.worst is None or other.worst[0] > self.worst[0]):
@@ -224,6 +228,8 @@ class ScanTerm:
             sample = rays.sample(first + at, [*lines, excess], shifts[rays.views[first + at]])
             review.products += normal_products(linearise(scanner, self._scan, sample), self._ramp)
             review.sampled += sample.target.size
+            clear = lines[0] * (lines[1] <= 0)
+            review.depths += [np.vdot(clear, depths) for depths in (rays.depths(first + at), clear)]
 
     def _review(
         self, found: Review, block: slice, views: Views, residual: Array, gain: Array

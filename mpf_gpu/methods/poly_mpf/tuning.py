@@ -40,8 +40,11 @@ class Tuning:
     beside_metal: float = 4.0
     """The prior on `low` is this many times as strong in the metal's region. Voxels can't follow a
     metal's edge exactly, and the rays would have them ring into a dark rim."""
-    least_blur: float = 0.3
-    """The fitted blur is at least this share of what the noise's correlation shows."""
+    least_blur: tuple[float, float] = (-0.15, 0.5)
+    """The fitted blur's variance is at least the first, plus the second times that of the noise.
+    A negative one takes back what the voxels give, which would else be charged to the glare."""
+    white_noise: float = 0.5
+    """The prior is this much stronger again where no blur has taken the finest noise away."""
     kept_blur: tuple[float, float] = (0.05, 0.26)
     """Variances in pixels². The fitted blur is given back to the result, within `kept_blur`,
     since undoing all of it makes specks brighter than they are."""
