@@ -28,6 +28,7 @@ _OWN = np.array(
 )
 PARAMETERS = len(_SHARED) + len(_OWN)
 """How many bear on one scan."""
+_FAULTS = np.r_[0, len(_SHARED) + len(ENERGIES_KEV) : PARAMETERS]
 # The misses of neighbouring rays are alike, so a scan's sample counts as only this many.
 _INDEPENDENT_RAYS = 10000
 # Every view was divided by its own air, to about this.
@@ -44,6 +45,7 @@ class Sample:
         low, high: The line integrals of the rows around each, `[row, tap, col]`.
         shift: The view's, in rows and columns.
         target, root_weights: `[row, col]`.
+        open_rows: As in `Views`, `[row, 1]`.
         bases: The images of the stray signal, `[image, row, col]`.
     """
 
@@ -52,6 +54,7 @@ class Sample:
     shift: Floats
     target: Floats
     root_weights: Floats
+    open_rows: Floats
     bases: Floats
 
 
@@ -78,8 +81,10 @@ def linearise(scanner: Scanner, scan: int, sample: Sample) -> Floats:
         by_scale.append(np.tensordot(spectrum * shape, by_f, 1))
     model = np.maximum(model, 0) + FLOOR
     derivatives = np.array([*by_p, *by_scale, *by_energy, by_blur, *sample.bases]) / model
+    # Without air to compare with, a row can't tell the faults from what lies outside the field.
+    derivatives[_FAULTS] *= sample.open_rows
     rows = np.concatenate([derivatives, [np.log(model / sample.target)]]) * sample.root_weights
-    return rows - row_gain_part(rows, sample.root_weights)
+    return rows - row_gain_part(rows, sample.root_weights, sample.open_rows)
 
 
 def normal_products(linearised: Floats, ramp: Floats) -> Floats:

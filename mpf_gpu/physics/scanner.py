@@ -5,8 +5,8 @@ is taken off the measurement beforehand, which leaves a target, and a ray's miss
 
     e = √W log((blur_v(P) + FLOOR) / target),    softened to e / (1 + (e / OUTLIER)²)^¼
 
-Each row of each view may have a gain of its own, which is taken out of e. So no error in the level
-of air, and no stripe of the detector's readout, reaches the volume.
+Each row that ends in air may have a gain of its own, which is taken out of e. So no error in the
+level of air, and no stripe of the detector's readout, reaches the volume.
 
 The misfit is ½ eᵀ F e, where F is the ramp filter along the detector's rows. Any F that is
 positive definite has the same answer for consistent data. This one makes the Hessian nearly
@@ -76,12 +76,14 @@ class Views:
 
     Attributes:
         target, root_weights: `[view, row, col]`.
+        open_rows: 1 for a row that ends in air, and else 0, `[view, row, 1]`.
         taps: `[view, 2, tap]`, down the columns and along the rows.
         spectrum: A `Scanner.spectrum_table`.
     """
 
     target: Array
     root_weights: Array
+    open_rows: Array
     taps: Array
     spectrum: Array
 
@@ -97,7 +99,7 @@ def misses(
     residual, gain = backend.ray_residuals(
         low, high, views.target, views.root_weights, views.spectrum, views.taps, FLOOR, outlier
     )
-    return _without_row_gains(backend, residual, views.root_weights), gain
+    return _without_row_gains(backend, residual, views), gain
 
 
 def misfit_gradient(
@@ -113,17 +115,17 @@ def misfit_gradient(
     `found` is what `misses` returned, and `ramp` the response of F.
     """
     residual, gain = found
-    filtered = _without_row_gains(backend, backend.filter_rows(residual, ramp), views.root_weights)
+    filtered = _without_row_gains(backend, backend.filter_rows(residual, ramp), views)
     backend.ray_gradients(filtered, gain, views.taps, low, high)
 
 
-def row_gain_part(values: Array, root_weights: Array) -> Array:
-    """Return the part of weighted `values` that one gain for each row would explain."""
-    along = (values * root_weights).sum(axis=-1, keepdims=True)
+def row_gain_part(values: Array, root_weights: Array, open_rows: Array) -> Array:
+    """Return the part of weighted `values` that one gain for each open row would explain."""
+    along = (values * root_weights).sum(axis=-1, keepdims=True) * open_rows
     return root_weights * (along / ((root_weights**2).sum(axis=-1, keepdims=True) + 1e-20))
 
 
-def _without_row_gains(backend: Backend, values: Array, root_weights: Array) -> Array:
+def _without_row_gains(backend: Backend, values: Array, views: Views) -> Array:
     for some in small_slices(backend, values.shape):
-        values[some] -= row_gain_part(values[some], root_weights[some])
+        values[some] -= row_gain_part(values[some], views.root_weights[some], views.open_rows[some])
     return values

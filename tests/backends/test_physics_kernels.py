@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage, optimize
@@ -13,7 +15,9 @@ def test_the_misses_agree_with_scipy(cpu, shape):
     miss = views.root_weights * np.log(model / views.target)
     damping = (1 + (miss / 3) ** 2) ** -0.25
     parts = [w * np.exp(-f * low - g * high) for w, f, g in views.spectrum.T]
-    residual, gain = misses(cpu, views, low, high, outlier=3)
+    residual, gain = misses(
+        cpu, replace(views, open_rows=0 * views.open_rows), low, high, outlier=3
+    )
     np.testing.assert_allclose(residual, miss * damping, atol=2e-4)
     np.testing.assert_allclose(gain, views.root_weights * damping / model, rtol=1e-4)
     np.testing.assert_allclose([low, high], np.tensordot(views.spectrum[1:], parts, 1), rtol=1e-5)

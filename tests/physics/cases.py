@@ -21,9 +21,17 @@ def random_views(shape, seed=0):
         SCANNER.spectrum_table(0),
     )
     target = modelled(low, high, spectrum, taps) * rng.lognormal(0, 0.05, shape)
-    arrays = [target, rng.uniform(0, 100, shape), taps, spectrum, low, high]
+    arrays = [
+        target,
+        rng.uniform(0, 100, shape),
+        np.ones((*shape[:2], 1)),
+        taps,
+        spectrum,
+        low,
+        high,
+    ]
     arrays = [array.astype(np.float32) for array in arrays]
-    return Views(*arrays[:4]), *arrays[4:]
+    return Views(*arrays[:5]), *arrays[5:]
 
 
 def modelled(low, high, spectrum, taps):

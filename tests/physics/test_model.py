@@ -23,7 +23,7 @@ def test_the_gradient_agrees_with_finite_differences():
     def misfit(a, b):
         model = modelled(a, b, views.spectrum, views.taps)
         miss = views.root_weights * np.log(model / views.target)
-        miss -= row_gain_part(miss, views.root_weights)
+        miss -= row_gain_part(miss, views.root_weights, views.open_rows)
         return 0.5 * np.sum(miss * np.fft.irfft(np.fft.rfft(miss, 40) * ramp)[..., :20])
 
     gradients = low.copy(), high.copy()
@@ -70,7 +70,9 @@ def sample_of(scanner, rows=30):
     model = modelled(low, high, scanner.spectrum_table(0), taps)[:, 3]
     bases = rng.uniform(0, 0.2, (len(stray.NAMES), *model.shape))
     measured = model + np.tensordot(own.stray, bases, 1)
-    return Sample(low, high, np.zeros(2), measured, np.full(model.shape, 300.0), bases)
+    return Sample(
+        low, high, np.zeros(2), measured, np.full(model.shape, 300.0), np.ones((rows, 1)), bases
+    )
 
 
 def linearised(scanner, sample):

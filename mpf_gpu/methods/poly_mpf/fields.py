@@ -8,7 +8,14 @@ from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, Grid, InputError, Pose
 from mpf_gpu.core.grid import coarsen, crop_grid
 from mpf_gpu.fusion.scan_grid import ScanGrid, grid_around
-from mpf_gpu.operators.filters import binomial_blur, blur, bounding_box, dilate, erode, transform_mask
+from mpf_gpu.operators.filters import (
+    binomial_blur,
+    blur,
+    bounding_box,
+    dilate,
+    erode,
+    transform_mask,
+)
 from mpf_gpu.segmentation.levels import matrix_attenuation, solid_attenuation
 
 

@@ -21,6 +21,7 @@ Window = tuple[slice, slice]
 # Chains of element-wise steps work on this many rays at a time.
 _HOST_RAYS, _GPU_RAYS = 1 << 17, 1 << 23
 _SAMPLED_ROWS = 12
+_ENDS = slice(0, 3), slice(-3, None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,7 @@ class Rays:
         views: Their indices in the whole scan.
         target: The primary transmission plus `FLOOR`, `[view, row, col]`, after `set_stray`.
         root_weights: The inverse of each ray's standard deviation, after `weigh`.
+        open_rows: As in `physics.scanner.Views`, after `weigh`.
     """
 
     def __init__(
@@ -71,6 +73,7 @@ class Rays:
         self._depths = bin_intensities(backend, run.projections, factor)[:, window[0], window[1]]
         self.shape = (len(self.local), self._depths.shape[1], self._depths.shape[2])
         self.target, self.root_weights = (backend.xp.empty(self.shape, np.float32) for _ in "tw")
+        self.open_rows = backend.xp.empty((*self.shape[:2], 1), np.float32)
         self._strengths: tuple[float, ...] = ()
 
     def geometry(self, views: slice) -> Geometry:
@@ -95,12 +98,14 @@ class Rays:
             primary = stray.primary(strengths, now, before, large)
             self.target[some] = xp.maximum(primary + FLOOR, FLOOR / 2)
 
-    def weigh(self, slack: float) -> None:
+    def weigh(self, slack: float, shaded_below: float) -> None:
         """Weigh each ray by its expected miss, with `slack` more allowed to every one."""
         backend, photons = self._backend, self._run.photons * self.factor**2
         for some in self._pieces():
             measured = self._measured(self.local[some])
             weights = 1 / (ray_variance(backend, measured, self.target[some], photons) + slack**2)
+            left, right = (measured[..., at].mean(axis=2, keepdims=True) for at in _ENDS)
+            self.open_rows[some] = backend.xp.maximum(left, right) > shaded_below
             if self._run.weights is not None:
                 weights *= self._given_weights(self.local[some])
             self.root_weights[some] = backend.xp.sqrt(weights)
@@ -129,9 +134,10 @@ class Rays:
         width = self._run.geometry.detector_shape[1] / self.factor
         excess = excess / stray.contrast_gain(self._strengths)
         bases = stray.expected_bases(now + excess, halos, excess, last - earlier, width)
-        target, roots = (to_host(array[at])[row] for array in (self.target, self.root_weights))
+        own = self.target, self.root_weights, self.open_rows
+        target, roots, ends = (to_host(array[at])[row] for array in own)
         drawn = np.array([image[row] for image in bases])
-        return Sample(a[around], b[around], shift, target, roots, drawn)
+        return Sample(a[around], b[around], shift, target, roots, ends, drawn)
 
     def depths(self, at: int) -> Floats:
         """Return the line integrals of view `at` as they were measured, in NumPy."""

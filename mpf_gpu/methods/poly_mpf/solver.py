@@ -168,7 +168,9 @@ class PolySolver:
             starts[name] = Field(region.grid, values)
         plans = [self._plan(k, regions, slack, finest) for k in range(len(self.shifts))]
         # The volume can take on any blur, and its prior wants it to. So some is always kept.
-        blurs = [n.blur / p.sampling.factor**2 for n, p in zip(self._misfit.noise, plans, strict=True)]
+        blurs = [
+            n.blur / p.sampling.factor**2 for n, p in zip(self._misfit.noise, plans, strict=True)
+        ]
         self._least_blurs = [tuning.least_blur[0] + tuning.least_blur[1] * blur for blur in blurs]
         volumes = {name: start.values for name, start in starts.items()}
         curvatures, shares = self._misfit.begin(plans, self.scanner, self.shifts, volumes)
@@ -180,7 +182,11 @@ class PolySolver:
                 typical = solid & ~parts.shared
             elif name == HIGH:
                 typical, strength = volumes[HIGH] > parts.matrix_mu, tuning.metal_strength
-            strength *= 1 + tuning.white_noise * 2 ** (-10 * min(blurs)) if finest else tuning.coarse_strength
+            strength *= (
+                1 + tuning.white_noise * 2 ** (-10 * min(blurs))
+                if finest
+                else tuning.coarse_strength
+            )
             channels[name] = Channel(
                 backend, starts[name], region, curvatures.pop(name), typical, strength, tuning
             )

@@ -107,7 +107,7 @@ class ScanTerm:
         if plan.sampling != getattr(self, "_sampling", None):
             self._set_level(plan)
         self._rays.set_stray(scanner.acquisitions[self._scan].stray)
-        self._rays.weigh(plan.slack)
+        self._rays.weigh(plan.slack, plan.sampling.shaded_below)
         self._set_regions(plan.regions)
         with backend.step():
             first, second = self._zeros(), self._zeros()
@@ -200,7 +200,9 @@ class ScanTerm:
                 low += rays.enlarge(self._fixed[0][some], self._fixed[1])
             blur = scanner.acquisitions[self._scan].blur
             taps = backend.asarray(blur_taps(blur, shifts[rays.views[some]]))
-            views = Views(rays.target[some], rays.root_weights[some], taps, spectrum)
+            views = Views(
+                rays.target[some], rays.root_weights[some], rays.open_rows[some], taps, spectrum
+            )
             yield some, pairs, views, (low, backend.xp.zeros_like(low) if high is None else high)
 
     def _stride(self, views: int) -> int:
