@@ -30,9 +30,13 @@ PARAMETERS = len(_SHARED) + len(_OWN)
 """How many bear on one scan."""
 _FAULTS = np.r_[0, len(_SHARED) + len(ENERGIES_KEV) : PARAMETERS]
 # The misses of neighbouring rays are alike, so a scan's sample counts as only this many.
-_INDEPENDENT_RAYS = 10000
+_INDEPENDENT_RAYS = 4000
 # Every view was divided by its own air, to about this.
 _AIR_ERROR = 0.001
+# Of the darkest rays' signal. With more, they would be left with none, and could not object.
+_MOST_STRAY = 0.7
+# With no dark rays, the stray signal can hardly be told from hardening, which then stands for both.
+_SPREAD_WITHOUT_METAL = 0.15
 _BLUR_STEP = 0.01
 _CABINET = NAMES.index("cabinet")
 
@@ -47,6 +51,7 @@ class Sample:
         target, root_weights: `[row, col]`.
         open_rows: As in `Views`, `[row, 1]`.
         bases: The images of the stray signal, `[image, row, col]`.
+        darkest: The mean of each image over the view's darkest rays, and last that of t.
     """
 
     low: Floats
@@ -56,6 +61,15 @@ class Sample:
     root_weights: Floats
     open_rows: Floats
     bases: Floats
+    darkest: Floats
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What bounds one scan's parameters: the least blur, and the sum of its samples' `darkest`."""
+
+    least_blur: float
+    darkest: Floats
 
 
 def linearise(scanner: Scanner, scan: int, sample: Sample) -> Floats:
@@ -99,11 +113,15 @@ def normal_products(linearised: Floats, ramp: Floats) -> Floats:
     return np.tensordot(softened, filtered, ((1, 2), (1, 2)))
 
 
-def refit(scanner: Scanner, products: Sequence[Floats], least_blurs: Sequence[float]) -> Scanner:
+def refit(
+    scanner: Scanner, products: Sequence[Floats], limits: Sequence[Limits], metal: bool
+) -> Scanner:
     """Return the scanner after one step. `products` has each scan's, as a mean over its rays."""
     shared, own = len(_SHARED), len(_OWN)
     least, most, usual, spread = np.vstack([_SHARED, *[_OWN] * len(products)]).T
-    least[shared + len(ENERGIES_KEV) :: own] = least_blurs
+    spread *= 1.0 if metal else _SPREAD_WITHOUT_METAL
+    blur = shared + len(ENERGIES_KEV)
+    least[blur::own] = [scan.least_blur for scan in limits]
     now = _packed(scanner)
     hessian, gradient = np.diag(usual**-2.0 + spread**-2.0), now / spread**2
     air = np.zeros(shared + own)
@@ -119,7 +137,12 @@ def refit(scanner: Scanner, products: Sequence[Floats], least_blurs: Sequence[fl
     root = linalg.cholesky(hessian)
     pull = linalg.solve_triangular(root, -gradient, trans="T")
     step = optimize.lsq_linear(root, pull, (least - now, most - now), method="bvls").x
-    return _unpacked(np.clip(now + step, least, most).tolist())
+    values = np.clip(now + step, least, most)
+    for k, scan in enumerate(limits):
+        strengths = values[blur + 1 + k * own :][: len(NAMES)]
+        if (found := strengths @ scan.darkest[:-1]) > (allowed := _MOST_STRAY * scan.darkest[-1]):
+            strengths *= allowed / found
+    return _unpacked(values.tolist())
 
 
 def _packed(scanner: Scanner) -> Floats:

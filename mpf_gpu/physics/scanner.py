@@ -5,7 +5,7 @@ is taken off the measurement beforehand, which leaves a target, and a ray's miss
 
     e = √W log((blur_v(P) + FLOOR) / target),    softened to e / (1 + (e / OUTLIER)²)^¼
 
-Each row that ends in air may have a gain of its own, which is taken out of e. So no error in the
+Each row that shows air may have a gain of its own, which is taken out of e. So no error in the
 level of air, and no stripe of the detector's readout, reaches the volume.
 
 The misfit is ½ eᵀ F e, where F is the ramp filter along the detector's rows. Any F that is
@@ -76,7 +76,7 @@ class Views:
 
     Attributes:
         target, root_weights: `[view, row, col]`.
-        open_rows: 1 for a row that ends in air, and else 0, `[view, row, 1]`.
+        open_rows: 1 for a row that shows air, and else 0, `[view, row, 1]`.
         taps: `[view, 2, tap]`, down the columns and along the rows.
         spectrum: A `Scanner.spectrum_table`.
     """

@@ -8,7 +8,15 @@ from mpf_gpu.backends import select_backend
 from mpf_gpu.physics import stray
 from mpf_gpu.physics.beam import Materials, in_measured_units
 from mpf_gpu.physics.blur import blur_taps
-from mpf_gpu.physics.fit import Sample, _packed, _unpacked, linearise, normal_products, refit
+from mpf_gpu.physics.fit import (
+    Limits,
+    Sample,
+    _packed,
+    _unpacked,
+    linearise,
+    normal_products,
+    refit,
+)
 from mpf_gpu.physics.noise import FLOOR, measure_noise
 from mpf_gpu.physics.scanner import Acquisition, Scanner, misfit_gradient, misses, row_gain_part
 from tests.physics.cases import SCANNER, modelled, random_views
@@ -71,7 +79,14 @@ def sample_of(scanner, rows=30):
     bases = rng.uniform(0, 0.2, (len(stray.NAMES), *model.shape))
     measured = model + np.tensordot(own.stray, bases, 1)
     return Sample(
-        low, high, np.zeros(2), measured, np.full(model.shape, 300.0), np.ones((rows, 1)), bases
+        low,
+        high,
+        np.zeros(2),
+        measured,
+        np.full(model.shape, 300.0),
+        np.ones((rows, 1)),
+        bases,
+        np.ones(7),
     )
 
 
@@ -95,7 +110,9 @@ def test_the_fit_finds_the_faults_that_are_there_and_no_others(faults):
     scanner = Scanner(Materials(), (Acquisition(blur=0.3),))
     for _ in range(25):
         products = normal_products(linearised(scanner, sample), np.fft.rfftfreq(200) + 0.002)
-        scanner = refit(scanner, [products / sample.target.size], [0.0])
+        scanner = refit(
+            scanner, [products / sample.target.size], [Limits(0.0, sample.darkest)], True
+        )
     assert np.abs(linearised(scanner, sample)[-1]).mean() < 0.1
     np.testing.assert_allclose(scanner.acquisitions[0].stray, faults, atol=1e-3)
     assert scanner.acquisitions[0].blur == pytest.approx(own.blur, abs=0.01)

@@ -35,7 +35,7 @@ def test_the_readers_messages_reach_the_result_and_change_no_fingerprint(tmp_pat
 def test_routine_choices_are_notes_and_raise_no_python_warning(monkeypatch, recwarn):
     monkeypatch.setattr(probe, "has_driver", lambda: False)
     scans, grid, _ = scene(parts.NO_METAL, 32)
-    result = mpf.reconstruct(scans, grid, iterations=2, tolerance=1e-6)
+    result = mpf.reconstruct(scans, grid, method="ray-mpf", iterations=2, tolerance=1e-6)
     assert (result.warnings, list(recwarn)) == ([], [])
     for words in ("no NVIDIA driver", "No metal", "limit of 2 iterations"):
         assert sum(words in note for note in result.notes) == 1

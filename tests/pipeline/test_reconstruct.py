@@ -51,9 +51,9 @@ def test_pnp_answers_in_the_common_frame_and_takes_one_scan():
         mpf.reconstruct(scans, grid, method="pnp")
 
 
-def test_a_part_with_no_metal_fuses_as_mpf():
+def test_ray_mpf_fuses_a_part_with_no_metal_as_mpf():
     scans, grid, _ = scene(parts.NO_METAL, 40)
-    result = mpf.reconstruct(scans, grid)
+    result = mpf.reconstruct(scans, grid, method="ray-mpf")
     assert result.method == "mpf"
     np.testing.assert_array_equal(result.volume, mpf.reconstruct(scans, grid, method="mpf").volume)
 

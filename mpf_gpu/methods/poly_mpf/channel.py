@@ -100,9 +100,9 @@ class Channel:
         backend, noisy = self._backend, gradient
         noisy *= self._steps
         if self._leaning is not None:
-            voxels, change = self._leaning
+            voxels, less = self._leaning
             for some in small_slices(backend, noisy.shape):
-                noisy[some] *= 1 + voxels[some] * change
+                noisy[some] *= 1 + voxels[some] * less
         backend.xp.subtract(self._ahead, noisy, out=noisy)
         del self._ahead
         if denoise is None:

@@ -42,6 +42,9 @@ class Field:
 # The main material is what lies this near to its level. Its trend is taken over this many cells.
 _EVEN_WITHIN, _EVEN_CELLS = 0.25, 16
 
+# The trend is more than taken out, as the misses at the surface pull the fit the other way.
+_EVEN_GAIN = 2.0
+
 LOW, HIGH = "low", "high"
 Estimate = dict[str, Field]
 """By name, the channels in the common frame and each scan's exterior in its own. Only `LOW` is
@@ -160,7 +163,10 @@ class Evenness:
             return
         values = self._cells(volume) * self._weights
         excess = values / max(float(values.sum()) / count, 1e-30) - self._weights
-        trend = self._backend.xp.pad(blur(excess, 2) / self._around, (0, 1), mode="edge")
+        trend = self._backend.xp.pad(
+            _EVEN_GAIN * blur(excess, 2) / self._around, (0, 1), mode="edge"
+        )
+        trend = self._backend.xp.clip(trend, -_EVEN_WITHIN, _EVEN_WITHIN)
         to_cells = np.eye(3, 4) / self._step
         volume /= 1 + self._backend.resample(trend, to_cells, volume.shape, 1)
 

@@ -20,8 +20,14 @@ from mpf_gpu.physics.noise import FLOOR, ray_variance
 Window = tuple[slice, slice]
 # Chains of element-wise steps work on this many rays at a time.
 _HOST_RAYS, _GPU_RAYS = 1 << 17, 1 << 23
-_SAMPLED_ROWS = 12
-_ENDS = slice(0, 3), slice(-3, None)
+_SAMPLED_ROWS, _DARKEST_PERCENT = 12, 2
+# However much stray signal is fitted, a ray keeps this share of its own.
+_LEAST_PRIMARY = 0.05
+# A row is open if this share of it is air.
+_LEAST_AIR = 0.05
+# A masked ray that reads as air, as a saturated one does, keeps this much of its weight. With none,
+# the prior would fill the space around the part with haze.
+_MASKED_AIR = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +102,7 @@ class Rays:
             before = self._before(views) if strengths[-1] else now
             large = self.enlarge(halo, self._halos.factor)
             primary = stray.primary(strengths, now, before, large)
-            self.target[some] = xp.maximum(primary + FLOOR, FLOOR / 2)
+            self.target[some] = xp.maximum(primary, _LEAST_PRIMARY * now) + FLOOR
 
     def weigh(self, slack: float, shaded_below: float) -> None:
         """Weigh each ray by its expected miss, with `slack` more allowed to every one."""
@@ -104,10 +110,12 @@ class Rays:
         for some in self._pieces():
             measured = self._measured(self.local[some])
             weights = 1 / (ray_variance(backend, measured, self.target[some], photons) + slack**2)
-            left, right = (measured[..., at].mean(axis=2, keepdims=True) for at in _ENDS)
-            self.open_rows[some] = backend.xp.maximum(left, right) > shaded_below
+            air = measured > shaded_below**0.5
             if self._run.weights is not None:
-                weights *= self._given_weights(self.local[some])
+                given = self._given_weights(self.local[some])
+                weights *= backend.xp.maximum(given, air * np.float32(_MASKED_AIR))
+                air &= given > 0
+            self.open_rows[some] = air.mean(axis=2, keepdims=True) > _LEAST_AIR
             self.root_weights[some] = backend.xp.sqrt(weights)
 
     def enlarge(self, views: Array, factor: int) -> Array:
@@ -137,7 +145,10 @@ class Rays:
         own = self.target, self.root_weights, self.open_rows
         target, roots, ends = (to_host(array[at])[row] for array in own)
         drawn = np.array([image[row] for image in bases])
-        return Sample(a[around], b[around], shift, target, roots, ends, drawn)
+        used = to_host(self.root_weights[at]) > 0
+        dark = used & (now <= np.percentile(now[used], _DARKEST_PERCENT)) if used.any() else used
+        darkest = np.array([image[dark].sum() for image in (*bases, now)]) / max(dark.sum(), 1)
+        return Sample(a[around], b[around], shift, target, roots, ends, drawn, darkest)
 
     def depths(self, at: int) -> Floats:
         """Return the line integrals of view `at` as they were measured, in NumPy."""

@@ -37,7 +37,7 @@ from mpf_gpu.methods.poly_mpf.term import Review, Round
 from mpf_gpu.methods.poly_mpf.tuning import Tuning
 from mpf_gpu.methods.protocol import Problem
 from mpf_gpu.physics.beam import Materials, in_measured_units
-from mpf_gpu.physics.fit import refit
+from mpf_gpu.physics.fit import Limits, refit
 from mpf_gpu.physics.scanner import Acquisition, Scanner
 
 # The noise of a plain reconstruction is about this many times what the prior takes off.
@@ -79,7 +79,7 @@ class PolySolver:
         self.finished = False
         self.scanner = Scanner(Materials(), (Acquisition(),) * len(problem.scans))
         self.shifts = [np.zeros((len(scan.projections), 2)) for scan in problem.scans]
-        self.found: dict[str, Any] = {}
+        self.found: dict[str, Any] = {"doubt": 1.0}
         self.arrays: dict[str, Array] = {}
 
     def step(self) -> None:
@@ -95,7 +95,10 @@ class PolySolver:
         change, residual = self._round(self._part, slack, steps, f"Round {done + 1}")
         row = {"iteration": done + 1, "residual": residual, "change": change}
         self.history.append(row | {"seconds": time.perf_counter() - began})
-        settled = not slack and change < schedule.tolerance
+        # A round that shows more error than the noise is followed by one that allows for it.
+        doubt = 1.0 if slack else float(np.clip(residual / tuning.usual_misfit, 1, 3))
+        settled = not slack and change < schedule.tolerance and doubt < 1.2 * self.found["doubt"]
+        self.found["doubt"] = doubt
         self.finished = settled or done + 1 >= schedule.iterations
 
     def state(self) -> Iterator[tuple[str, Any]]:
@@ -160,6 +163,7 @@ class PolySolver:
         backend, tuning, finest = self._backend, self._tuning, part is self._part
         parts = split(backend, self.estimate, part, tuning.metal_above, tuning.metal_depth)
         self.estimate = {n: f for n, f in self.estimate.items() if n not in (LOW, HIGH)}
+        self._has_metal = HIGH in parts.channels
         self._evenness = Evenness(backend, parts)
         starts, regions = dict(parts.channels), dict(parts.regions)
         for name in () if finest else self._outside:
@@ -187,6 +191,7 @@ class PolySolver:
                 if finest
                 else tuning.coarse_strength
             )
+            strength *= self.found["doubt"]
             channels[name] = Channel(
                 backend, starts[name], region, curvatures.pop(name), typical, strength, tuning
             )
@@ -230,7 +235,8 @@ class PolySolver:
                 self.shifts[k] + review.shifts, -_MOST_SHIFT_PX, _MOST_SHIFT_PX
             )
         products = [review.products / max(review.sampled, 1) for review in reviews]
-        return self._keep_units(refit(self.scanner, products, self._least_blurs))
+        limits = [Limits(b, r.darkest) for b, r in zip(self._least_blurs, reviews, strict=True)]
+        return self._keep_units(refit(self.scanner, products, limits, self._has_metal))
 
     def _keep_units(self, scanner: Scanner) -> Floats:
         spectrum = scanner.acquisitions[0].spectrum

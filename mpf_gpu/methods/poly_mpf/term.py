@@ -19,6 +19,7 @@ from mpf_gpu.physics.blur import blur_taps
 from mpf_gpu.physics.fit import PARAMETERS, linearise, normal_products
 from mpf_gpu.physics.noise import FLOOR
 from mpf_gpu.physics.scanner import Scanner, Views, misfit_gradient, misses
+from mpf_gpu.physics.stray import NAMES
 
 Lines = tuple[Array, Array]
 """For each ray, the line integrals of `LOW` with the exterior, and of `HIGH`."""
@@ -55,6 +56,7 @@ class Review:
         shifts: The change that each view of the whole scan wants in its shift.
         squares, rays: The sum of the squared misses of the rays through the part, and their count.
         products, sampled: The sum of a sample's `normal_products`, and its count of rays.
+        darkest: The sum of the samples' `darkest`.
         depths: Over that sample's rays that miss the metal, Σ a y and Σ a², where a is the line
             integral of the volume and y the measured one.
         worst: The view that misses most: its mean square, its index, and its line integrals and
@@ -66,6 +68,7 @@ class Review:
     rays: float = 0.0
     products: Floats = field(default_factory=lambda: np.zeros((PARAMETERS + 1,) * 2))
     sampled: int = 0
+    darkest: Floats = field(default_factory=lambda: np.zeros(len(NAMES) + 1))
     depths: Floats = field(default_factory=lambda: np.zeros(2))
     worst: tuple[float, int, Array] | None = None
 
@@ -73,6 +76,7 @@ class Review:
         """Take in the review of other views."""
         self.shifts += other.shifts
         self.depths += other.depths
+        self.darkest += other.darkest
         self.squares, self.rays = self.squares + other.squares, self.rays + other.rays
         self.products, self.sampled = self.products + other.products, self.sampled + other.sampled
         if other.worst and (self.worst is None or other.worst[0] > self.worst[0]):
@@ -230,6 +234,7 @@ class ScanTerm:
             sample = rays.sample(first + at, [*lines, excess], shifts[rays.views[first + at]])
             review.products += normal_products(linearise(scanner, self._scan, sample), self._ramp)
             review.sampled += sample.target.size
+            review.darkest += sample.darkest
             clear = lines[0] * (lines[1] <= 0)
             review.depths += [np.vdot(clear, depths) for depths in (rays.depths(first + at), clear)]
 

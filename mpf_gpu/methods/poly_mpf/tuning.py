@@ -32,6 +32,8 @@ class Tuning:
     knee: float = 90.0
     """A jump of this many times what the prior shrinks it by is shrunk only half as much."""
     sweeps: int = 4
+    usual_misfit: float = 1.2
+    """Above this, the prior grows with the misfit, up to threefold."""
     metal_above: float = 2.0
     metal_depth: float = 2.5
     """Around voxels this many times the matrix, and dense enough for this line integral across
