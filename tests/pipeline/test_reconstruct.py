@@ -27,7 +27,7 @@ def rms(a, b):
 
 
 @pytest.mark.parametrize(
-    "method", ["fdk", "average", "pixel-average", "mpf", "pixel-mpf", "ray-mpf"]
+    "method", ["fdk", "average", "pixel-average", "mpf", "pixel-mpf", "ray-mpf", "poly-mpf"]
 )
 def test_each_method_gives_the_part_and_leaves_its_input_alone(small, method, capsys):
     scans, grid, truth = small
@@ -58,7 +58,7 @@ def test_ray_mpf_fuses_a_part_with_no_metal_as_mpf():
     np.testing.assert_array_equal(result.volume, mpf.reconstruct(scans, grid, method="mpf").volume)
 
 
-@pytest.mark.parametrize("method", ["pixel-mpf", "ray-mpf"])
+@pytest.mark.parametrize("method", ["pixel-mpf", "ray-mpf", "poly-mpf"])
 def test_a_part_ten_times_smaller_and_denser_needs_no_new_numbers(small, method):
     scans, grid, _ = small
 
@@ -75,14 +75,16 @@ def test_a_part_ten_times_smaller_and_denser_needs_no_new_numbers(small, method)
     assert rms(tiny.volume / 10, mpf.reconstruct(scans, grid, method=method).volume) < 2e-3
 
 
-@pytest.mark.parametrize("density", [0.1, 10])
-def test_a_part_of_another_density_is_as_clean(density):
+@pytest.mark.parametrize(
+    ("method", "density"), [("ray-mpf", 0.1), ("ray-mpf", 10), ("poly-mpf", 0.1), ("poly-mpf", 3)]
+)
+def test_a_part_of_another_density_is_as_clean(method, density):
     part = sim.Part(parts.NO_METAL.solids, density)
     geometry, grid = straight(part, 40), sim.fitting_grid(part, 40)
     # With several rays a pixel, the dense part's edges would darken as counts are averaged.
     exact = {"air_counts": None, "polychromatic": False, "scatter": 0, "fine": 1}
     scans = [sim.simulate_scan(part, geometry, pose, **exact) for pose in POSES]
-    volume, truth = mpf.reconstruct(scans, grid).volume, sim.truth(part, grid)
+    volume, truth = mpf.reconstruct(scans, grid, method=method).volume, sim.truth(part, grid)
     assert rms(volume[truth.region], truth.attenuation[truth.region]) < 0.06
 
 
@@ -144,9 +146,16 @@ def test_rays_of_no_weight_have_no_say():
 
     def error(given):
         scan = replace(scans[0], projections=spoiled, weights=given)
-        return sim.score(truth, mpf.reconstruct(scan, grid, iterations=20).volume)["error"]
+        volume = mpf.reconstruct(scan, grid, method="ray-mpf", iterations=20).volume
+        return sim.score(truth, volume)["error"]
 
     assert error(weights) < 0.5 * error(None)
+    # The default shrugs off so few bad rays anyway, so it is held to the volume of clean ones.
+    clean, kept, masked = (
+        mpf.reconstruct(replace(scans[0], projections=rays, weights=given), grid).volume
+        for rays, given in ((scans[0].projections, None), (spoiled, None), (spoiled, weights))
+    )
+    assert rms(masked, clean) < 0.5 * rms(kept, clean)
 
 
 def test_the_default_grid_is_the_finest_and_hugs_the_part():
