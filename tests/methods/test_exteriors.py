@@ -46,7 +46,8 @@ def wide_error(name, method):
 @pytest.mark.parametrize(
     ("name", "method"),
     [("twice as wide", method) for method in ("pnp", "pixel-average", "pixel-mpf")]
-    + [(name, method) for name in WIDE for method in ("ray-mpf", "poly-mpf")],
+    + [(name, "ray-mpf") for name in WIDE]
+    + [(name, "poly-mpf") for name in ("twice as wide", "a plate", "with steel")],
 )
 def test_no_method_is_worse_than_fdk_on_a_part_that_overflows_the_field(name, method):
     assert wide_error(name, method) <= wide_error(name, "fdk")

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::mpf_gpu.DataWarning")
 
 
 @cache
-def fused(part, method="auto", **options):
+def fused(part, method="ray-mpf", **options):
     scans, grid, truth = scene(part, **options)
     result = mpf.reconstruct(scans, grid, method=method)
     return result, truth, sim.score(truth, result.volume)
@@ -77,7 +77,7 @@ def test_faint_features_survive_the_flattened_start():
         for s in scans
         for shadow in [sim.simulate_scan(spot, s.geometry, s.pose, air_counts=None, scatter=0)]
     ]
-    result, before = mpf.reconstruct(thinned, grid), fused(part)[0]
+    result, before = mpf.reconstruct(thinned, grid, method="ray-mpf"), fused(part)[0]
     ratio = at(result, result.volume, (9, -2, 7), 2) / at(before, before.volume, (9, -2, 7), 2)
     assert ratio == pytest.approx(0.8, abs=0.04)
 
