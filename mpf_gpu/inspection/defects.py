@@ -21,6 +21,7 @@ SEEN_WELL = 0.25
 """A pose with an error under this can tell an amplitude of 1 from one of 0."""
 # A denoiser shrinks a defect by no more than this. Any further amplitude is the model's error.
 _MOST_AMPLITUDE = 1.6
+_DISTINCT = 5.0
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,7 @@ def list_defects(survey: Survey, thresholds: Thresholds) -> Defects:
         np.minimum(amplitude, _MOST_AMPLITUDE) * np.sqrt(weight) >= least
     )
     # Errors that follow the metal or an edge are in every pose, but their surroundings are uneven.
-    distinct = contrast >= np.minimum(least * columns["unevenness"], CLEAR)
+    distinct = contrast >= _DISTINCT * columns["unevenness"]
     confirmed = wanted & distinct & ~refused
     table = _table(survey, columns["kind"], listed, confirmed, significance)
     features = np.where(columns["contrast"] < 0, "cavity", "insert")

@@ -37,6 +37,8 @@ from mpf_gpu.inspection.response import BACKGROUND_PX, Response, fit_response
 from mpf_gpu.operators.filters import binomial_blur, bounding_box, dilate, transform_mask
 
 _FITTED_VIEWS = 6
+# However large an indication is, the misses within it count as no more than this many.
+_INDEPENDENT_MISSES = 16
 _LEAST_BLOCK_RAYS = 1 << 21
 # The variance, in voxels², of the blob with which κ is measured.
 _PROBE_PASSES, _PROBE_VARIANCE = 2, 1.25
@@ -84,17 +86,31 @@ def weigh_evidence(
         return density * max(peak - (BACKGROUND_PX * rays.pixel_mm) ** -2, peak / 10)
 
     kappa = _excess_variance(pull, sound, point_information(_PROBE_VARIANCE) * grid.voxel_mm**6)
+    information = point_information(part.blur**2 + 0.25) / kappa
+    responses = whole.read(curvature) / scales[whole.of]
+    return Evidence(
+        *_amplitudes(regions, whole.read(pull), responses, kappa), information.astype(np.float32)
+    )
+
+
+def _amplitudes(
+    regions: Regions, pull: Array, response: Array, kappa: float
+) -> tuple[Floats, Floats]:
+    """Return a and its error, from the two back projections at the regions' voxels."""
+    whole = regions.whole
     # What the rays want of an indication and of its rim alike is an error of the background.
-    shapes = regions.excess - (whole.sum(regions.excess) / np.maximum(whole.sum(), 1))[whole.of]
-    wanted = whole.sum(shapes * whole.read(pull))
-    stiffness = whole.sum(shapes * whole.read(curvature)) / scales
+    shape, pull, response = (
+        values - (whole.sum(values) / np.maximum(whole.sum(), 1))[whole.of]
+        for values in (regions.excess, pull, response)
+    )
+    stiffness = whole.sum(shape * response)
     seen = stiffness > 0
     stiffness[~seen] = 1
-    return Evidence(
-        np.where(seen, 1 + wanted / stiffness, np.nan),
-        np.where(seen, np.sqrt(kappa / stiffness), np.inf),
-        (point_information(part.blur**2 + 0.25) / kappa).astype(np.float32),
-    )
+    change = whole.sum(shape * pull) / stiffness
+    # A streak may offset other errors beside it. Then the rays want another shape altogether.
+    rest = whole.sum((pull - change[whole.of] * response) ** 2) / (whole.sum(response**2) + 1e-300)
+    variance = np.maximum(kappa / stiffness, rest / _INDEPENDENT_MISSES)
+    return np.where(seen, 1 + change, np.nan), np.where(seen, np.sqrt(variance), np.inf)
 
 
 def _scan_grid(backend: Backend, part: Part, pose: Pose) -> ScanGrid:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import spatial
 
 from mpf_gpu.core import Array, Floats
+from mpf_gpu.inspection.noise import LEAST_NOISE
 from mpf_gpu.inspection.part import METAL, Part
 from mpf_gpu.inspection.regions import Regions, Voxels
 from mpf_gpu.operators.filters import dilate
@@ -17,10 +18,13 @@ _FLAT = 0.5
 # A ball whose outline is this many σ of the blur wide shows nearly all of its contrast.
 _RESOLVED, _LEAST_BLUR = 5.5, 0.7
 _GAP_VOXELS = 1.5
+# Streaks are strongest beside the metal, where a dark one and its bright flanks can cancel in all
+# clean rays. Within so many voxels, they are taken to be so many times the volume's noise.
+_STREAK_VOXELS, _STREAKS = 3, 4
 # With more regions than this, those far from a surface are measured to one voxel in each block.
 _MANY, _FAR_VOXELS, _BLOCK = 5000, 16, 8
 # An error in the blur leaves the rim of an edge at least this uneven, and in every pose alike.
-_RIM, _BESIDE_RIM = 0.1, 0.03
+_RIM, _BESIDE_RIM = 0.12, 0.03
 
 
 def measure_regions(
@@ -61,8 +65,9 @@ def measure_regions(
     volume = np.maximum(volume, (void | dark & at_metal) * size * np.abs(contrast))
     across = np.where(pore, across + _ball_diameter(volume) - _ball_diameter(size), across)
     ball_area = math.pi * _ball_diameter(np.where(kind == "crack", volume, size)) ** 2
-    in_skin = core.sum(core.read(skin)) > size / 2
-    rim = np.select([in_skin | at_metal, to_surface < part.skin], [_RIM, _BESIDE_RIM])
+    in_skin = (core.sum(core.read(skin)) > size / 2) & ~void
+    rim = np.select([in_skin | at_metal & ~void, to_surface < part.skin], [_RIM, _BESIDE_RIM])
+    streaks = _STREAKS * noise * ((to_metal < _STREAK_VOXELS) & ~void)
     x, y, z = (part.grid.origin_mm + centres[:, ::-1] * voxel).T
     return {
         "kind": kind,
@@ -73,8 +78,8 @@ def measure_regions(
         "diameter_mm": across * voxel,
         "sphericity": np.minimum(ball_area / _area(core, part.grid.shape), 1),
         "contrast": contrast,
-        "noise": np.maximum(noise, _RIM / 2 * in_skin),
-        "unevenness": np.maximum(regions.unevenness, rim),
+        "noise": np.maximum(noise, np.where(in_skin, _RIM / 2, LEAST_NOISE)),
+        "unevenness": np.maximum.reduce([np.minimum(regions.unevenness, _RIM), rim, streaks]),
         "to_surface_mm": to_surface * voxel,
         "to_metal_mm": np.where(void, 0, to_metal * voxel),
     }

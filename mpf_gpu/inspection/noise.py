@@ -7,11 +7,11 @@ from mpf_gpu.core import Array, Grid
 
 CELL = 4
 """The side of a cell, in voxels."""
+LEAST_NOISE = 0.01
+"""A denoised volume may be perfectly flat, but thresholds reckon with this much."""
 # The median of the differences between two normal values, in their standard deviations.
 _MEDIAN_DIFFERENCE = 0.954
 _FEWEST_DIFFERENCES = 24
-# A denoised volume may be perfectly flat.
-_LEAST_NOISE = 0.01
 
 
 def cell_grid(grid: Grid) -> Grid:
@@ -49,5 +49,5 @@ def local_noise(smooth: Array, sound: Array) -> Array:
     known = counts >= _FEWEST_DIFFERENCES
     noise[~known] = np.median(noise[known]) if known.any() else 0
     # A defect may fill one block, and must not raise its own threshold.
-    noise = np.maximum(ndimage.median_filter(noise, 3), _LEAST_NOISE)
+    noise = ndimage.median_filter(noise, 3)
     return noise[np.ix_(*(np.arange(-(-n // CELL)) * CELL // 8 for n in smooth.shape))]

@@ -11,7 +11,7 @@ from mpf_gpu.fusion.coverage import coverage
 from mpf_gpu.fusion.scan_grid import scan_grids_around
 from mpf_gpu.inspection.evidence import weigh_evidence
 from mpf_gpu.inspection.measure import CLEAR, measure_regions
-from mpf_gpu.inspection.noise import CELL, cell_grid, cell_sums, local_noise
+from mpf_gpu.inspection.noise import CELL, LEAST_NOISE, cell_grid, cell_sums, local_noise
 from mpf_gpu.inspection.part import Part, segment_part
 from mpf_gpu.inspection.regions import Regions, find_regions
 
@@ -86,7 +86,11 @@ def survey_volume(
     level[level == 0] = part.matrix_mu
     with np.errstate(divide="ignore"):
         ray_noise = 1 / (level * np.sqrt(information)) if scans else np.zeros_like(noise)
-    maps = {"interior": cell_sums(interior), "noise": noise, "ray_noise": ray_noise}
+    maps = {
+        "interior": cell_sums(interior),
+        "noise": np.maximum(noise, LEAST_NOISE),
+        "ray_noise": ray_noise,
+    }
     progress(_STAGE, len(scans) + 1, len(scans) + 1)
     return Survey(columns, amplitudes, errors, cell_grid(part.grid), maps, _facts(part))
 
