@@ -15,6 +15,8 @@ from mpf_gpu.operators.sampling import sample
 
 # No voxel steps further than this many times a typical one, however few rays see it.
 _LONGEST_STEP = 300
+# Where more rays meet, the gradient is noisier, and the prior must hold there too.
+_TYPICAL_PERCENT = 80
 # What is left of the steps after they have overshot.
 _BACKOFF = 0.7
 
@@ -60,7 +62,7 @@ class Channel:
     ) -> None:
         """`typical` marks the voxels whose noise sets the prior's weight."""
         xp, self._backend, self._tuning, self.grid = backend.xp, backend, tuning, region.grid
-        peak, mean = _medians(backend, [curvature.peak, curvature.mean], typical, region.mask)
+        peak, mean = _typical(backend, [curvature.peak, curvature.mean], typical, region.mask)
         steepest = xp.maximum(curvature.peak, binomial_blur(curvature.peak))
         self._steps = region.mask / xp.maximum(steepest, peak / _LONGEST_STEP)
         self._steps *= tuning.step_size
@@ -141,10 +143,10 @@ class Channel:
         return [float(value) for value in self._backend.to_host(sums)]
 
 
-def _medians(backend: Backend, arrays: Sequence[Array], where: Array, mask: Array) -> list[float]:
-    """Return each array's median over `where`, or over `mask` if too little of that was seen."""
+def _typical(backend: Backend, arrays: Sequence[Array], where: Array, mask: Array) -> list[float]:
+    """Return each array's typical value over `where`, or over `mask` if too little of that was seen."""
     values = [sample(backend, array) for array in arrays]
     for chosen in (where, mask):
         if (kept := (sample(backend, chosen) > 0) & (values[0] > 0) & (values[1] > 0)).any():
-            return [float(np.median(some[kept])) for some in values]
+            return [float(np.percentile(some[kept], _TYPICAL_PERCENT)) for some in values]
     return [max(float(array.max()), 1.0) for array in arrays]

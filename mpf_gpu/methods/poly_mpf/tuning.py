@@ -10,7 +10,7 @@ class Tuning:
     coarsest_voxels: int = 32
     """The part is at least this wide on the coarsest level, or its metal would have no shape."""
     coarse_slack: tuple[float, ...] = (0.15, 0.05, 0.02)
-    fine_slack: tuple[float, ...] = (0.13, 0.05, 0.02)
+    fine_slack: tuple[float, ...] = (0.15, 0.055, 0.02)
     """The slack of each round: a miss that every ray is allowed, as a share of a typical line
     integral. It evens out the weights and strengthens the prior, so the metal settles and the bands
     go before any detail is let in. The rounds after these have none."""
@@ -25,14 +25,14 @@ class Tuning:
     step_size: float = 0.7
     momentum: float = 0.7
     """With this momentum, steps are stable up to twice the estimated curvature."""
-    strength: float = 0.08
+    strength: float = 0.068
     metal_strength: float = 0.08
     coarse_strength: float = 2.0
     """Total variation's weight against the gradient's noise, and its multiple on coarse levels."""
     knee: float = 90.0
     """A jump of this many times what the prior shrinks it by is shrunk only half as much."""
     sweeps: int = 4
-    usual_misfit: float = 1.2
+    usual_misfit: float = 1.5
     """Above this, the prior grows with the misfit, up to threefold."""
     metal_above: float = 2.0
     metal_depth: float = 2.5
@@ -45,7 +45,7 @@ class Tuning:
     least_blur: tuple[float, float] = (-0.15, 0.5)
     """The fitted blur's variance is at least the first, plus the second times that of the noise.
     A negative one takes back what the voxels give, which would else be charged to the glare."""
-    white_noise: float = 0.5
+    white_noise: float = 0.85
     """The prior is this much stronger again where no blur has taken the finest noise away."""
     kept_blur: tuple[float, float] = (0.05, 0.26)
     """Variances in pixels². The fitted blur is given back to the result, within `kept_blur`,
