@@ -48,6 +48,9 @@ _PLAIN_TESTS = (_Test(_SURE, 4, 24), _Test(_LIKELY, 4, 24))
 _FEATURES_OF_A_KIND = 6000
 # In units of the matrix attenuation: what noise, cupping and another tube voltage may change.
 _MARGIN = 0.3
+# The share of its contrast that metal keeps in any pose. A wire, or a row of solder balls, that
+# lies along the rays hardens and starves them, and can fade to a fifth.
+_DIMMEST = 0.1
 _UNSEEN = np.float32(1e3)
 
 
@@ -141,8 +144,9 @@ class Features:
         agreement = _MARGIN - np.abs(compress(value) - compress(own))
         confirmed = 2 * agreement * scale / theirs
         seen = theirs < _UNSEEN
-        missing = (ceiling + np.minimum(theirs, own / 4) < 0.6 * own) & (value < 0.3 * own + 0.3)
-        contradicted[self.metal] = (2 * _SURE * (missing & seen))[self.metal]
+        # Metal is missing only where no trace of it is left, and streaks that cross can mimic it.
+        missing = ceiling - np.clip(floor, 0, 1) < _DIMMEST * own
+        contradicted[self.metal] = ((own - ceiling) / streaks * (missing & seen))[self.metal]
         confirmed[self.metal] = (2 * _SURE * ((value > own / 2) & seen))[self.metal]
         return self.within & (other.inside.values.take(roughly) > 0), contradicted, confirmed
 
