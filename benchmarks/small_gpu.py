@@ -58,33 +58,34 @@ def host_clock():
 
 
 def timed_run(scans, grid, settings, machine=None):
-    """Return the result, its solve's CPU time on the host, and the bus's bytes in its last step."""
-    method, seconds, marks = METHODS[settings["method"]], [], []
+    """Return the result, the host's CPU time in the solve and in its full-size steps alone, and
+    the bytes on the bus in the last of those.
+    """
+    method, clocks, marks = METHODS[settings["method"]], [], []
     solve = type(method).solve
 
     def timed(self, problem):
         with host_clock() as total:
-            solution = solve(self, problem)
-        seconds.extend(total)
-        return solution
+            clocks.append(total)
+            return solve(self, problem)
 
     def progress(stage, done, total):
         # Of poly-mpf, a step is one pass over the rays; of the others, one iteration.
-        if machine and stage.startswith("Round" if method.name == "poly-mpf" else "Fusing"):
-            marks.append(machine.bus.copy())
+        if stage.startswith("Round" if method.name == "poly-mpf" else "Fusing"):
+            marks.append((clocks[0][0], machine.bus.copy() if machine else Counter()))
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(type(method), "solve", timed)
         device = "cuda" if machine else "cpu"
         result = mpf.reconstruct(scans, grid, **settings, device=device, progress=progress)
-    return result, seconds[0], marks[-1] - marks[-2] if marks else Counter()
+    return result, (clocks[0][0], marks[-1][0] - marks[0][0]), marks[-1][1] - marks[-2][1]
 
 
 def main() -> bool:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=224)
     parser.add_argument("--gb", type=float, default=24)
-    parser.add_argument("--method", default="poly-mpf", choices=METHODS)
+    parser.add_argument("--method", default="poly-mpf", choices=sorted({*METHODS} - {"fdk"}))
     parser.add_argument("--iterations", type=int, default=1)
     parser.add_argument("--kernels", type=Path, help="a folder that keeps the compiled kernels")
     args = parser.parse_args()
@@ -104,12 +105,13 @@ def main() -> bool:
     apart = np.linalg.norm(found.volume - wanted.volume) / np.linalg.norm(wanted.volume)
     print(f"The volume is {apart:.1%} from the CPU's.")
     print(*(note for note in found.notes if "memory" in note), sep="\n")
-    print(f"Host: {on_host:.2f} s of {whole:.1f} s, or {on_host / whole:.1%}")
+    for name, part, total in zip(("solve", "full-size steps"), on_host, whole, strict=True):
+        print(f"Host, in the {name}: {part:.2f} s of {total:.1f} s, or {part / total:.1%}")
     print(f"GPU: {machine.peak / 1e6:.0f} MB of {capacity / 1e6:.0f}; plan {planned / 1e6:.0f}")
     print(f"Pinned: {machine.pinned_peak / 1e6:.0f} MB; plan {plan.pinned_bytes / 1e6:.0f}")
     print("A step moves:", ", ".join(f"{count / 1e6:.1f} MB {kind}" for kind, count in bus.items()))
     print("Kernels that streamed from pinned memory:", *sorted(machine.pinned_launches))
-    return on_host <= MOST_ON_HOST * whole and abs(machine.peak / planned - 1) <= PLAN_WITHIN
+    return on_host[0] <= MOST_ON_HOST * whole[0] and abs(machine.peak / planned - 1) <= PLAN_WITHIN
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ from mpf_gpu.runtime.local import LocalExecutor
 
 LEAST_SHARE, ROUNDING = 0.27, 1e-4
 WORKERS = (1, 2, 3, 4, 8, 16)
-CLUSTERS = ((16, 1), (16, 10), (256, 10), (256, 25))
+CLUSTERS = ((16, 1), (16, 10), (64, 10), (64, 25), (256, 25))
 """How many cores a worker is worth, and its link in Gbit/s."""
 
 

@@ -8,10 +8,11 @@ It is a sum of six images, each made from the measured transmission t, with fitt
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.fft import dctn, idctn, next_fast_len
+from scipy.fft import idct, next_fast_len
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, Floats
@@ -38,12 +39,20 @@ def expected_bases(
         change: The view before, less the one before that.
         width_px: The whole detector's.
     """
-    spectrum, (down, along) = dctn(excess), (np.arange(n) / (2 * n) for n in excess.shape)
-    responses = (_gaussian(w * width_px, down[:, None] ** 2 + along**2) for w in _GLARE_WIDTHS)
-    spread: list[Array] = [spectrum * response for response in responses]
-    glare = [halo + idctn(more) - model for halo, more in zip(halos, spread, strict=False)]
+    glare = []
+    for halo, width in zip(halos, _GLARE_WIDTHS, strict=False):
+        down, along = (_spreading(size, width * width_px) for size in excess.shape)
+        glare.append(halo + down.T @ (down @ excess @ along.T) @ along - model)
     delay = sum(back * share for back, share in LAG.items())
     return [*glare, halos[-1], np.ones_like(model), -delay * change]
+
+
+@lru_cache(32)
+def _spreading(size: int, sigma_px: float) -> NDArray[np.float32]:
+    """Return the few rows C for which CᵀC blurs by a Gaussian, with mirrored edges."""
+    response = _gaussian(sigma_px, (np.arange(size) / (2 * size)) ** 2)
+    rows = idct(np.eye(np.count_nonzero(response > 1e-7), size), norm="ortho")
+    return np.asarray(rows * np.sqrt(response[: len(rows), None]), np.float32)
 
 
 def _gaussian(sigma_px: float, squared_cycles: Floats) -> Floats:
