@@ -51,7 +51,7 @@ def expected_bases(
 def _spreading(size: int, sigma_px: float) -> NDArray[np.float32]:
     """Return the few rows C for which CᵀC blurs by a Gaussian, with mirrored edges."""
     response = _gaussian(sigma_px, (np.arange(size) / (2 * size)) ** 2)
-    rows = idct(np.eye(np.count_nonzero(response > 1e-7), size), norm="ortho")
+    rows = idct(np.eye(int(np.sum(response > 1e-7)), size), norm="ortho")
     return np.asarray(rows * np.sqrt(response[: len(rows), None]), np.float32)
 
 
