@@ -141,7 +141,7 @@ def test_a_nan_is_interpolated_and_logged(plain, caplog):
     projections[3, 20, 30] = np.nan
     with caplog.at_level("INFO", "mpf_gpu"):
         volume = mpf.fdk(mpf.Scan(projections, GEOMETRY), GRID)
-    assert "1 of" in caplog.text
+    assert "1 bad pixel" in caplog.text
     assert np.abs(volume - plain[1]).max() < 1e-3 * MU
     assert np.isnan(projections[3, 20, 30])
 

@@ -32,7 +32,7 @@ class StoredResult:
             if volume.size != self.grid.size or volume.dtype.kind != "f":
                 raise ValueError(f"it holds {volume.dtype} of shape {volume.shape}")
             return np.asarray(volume).reshape(self.grid.shape)
-        except (OSError, ValueError, LookupError, RuntimeError) as error:
+        except (OSError, ValueError, LookupError, RuntimeError, tifffile.TiffFileError) as error:
             raise InputError(
                 f"{path} is not the volume that result.json describes ({error}). Restore it, or "
                 "fuse the scans again."
