@@ -69,7 +69,7 @@ def reconstruct(
         scratch: The folder for what does not fit in `memory`. Nothing is left there.
         checkpoints: A folder to keep checkpoints in. By default none are written.
         resume: Go on from the checkpoints in that folder, if there are any.
-        client: A `dask.distributed.Client`, whose workers then run the agents, on `device`.
+        client: A `dask.distributed.Client`, whose workers then share the solve, on `device`.
         progress: Called with a stage's name, the steps done and the steps in all.
 
     Returns:

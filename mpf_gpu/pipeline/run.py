@@ -42,7 +42,7 @@ def run(
     output: Output | None = None,
     on_plan: Callable[[Plan, str], None] | None = None,
 ) -> Result:
-    """Run a task. This is the one function that Dask calls.
+    """Take scans through every stage, for the command and for `reconstruct` alike.
 
     Args:
         source: Scans in memory, or the description of scans on disk.
