@@ -50,8 +50,9 @@ class Outcome:
 
 def outcome_of(case: Path, method: str) -> Outcome:
     """Fuse a case with nothing given, and compare its defects.csv with the truth."""
-    if not (out := case.with_name(f"{case.name}-{method}")).exists():
-        fuse(case / "job.toml", "-o", out, "--method", method)
+    out = case.with_name(f"{case.name}-{method}")
+    if not (out / "result.json").exists():
+        fuse(case / "job.toml", "-o", out, "--method", method, "--resume")
     record, true = json.loads((out / "result.json").read_text()), true_defects(case)
     header = (out / "defects.csv").read_text().partition("\n")[0].split(",")
     types = [(name, "U9" if name in ("kind", "verdict") else float) for name in header]
