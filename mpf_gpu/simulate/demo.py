@@ -1,7 +1,7 @@
 """The part that `mpf-gpu demo` scans."""
 
 from mpf_gpu.core import Pose, Progress, Scan, silent
-from mpf_gpu.simulate.detector import Faults
+from mpf_gpu.simulate.detector import USUAL_FAULTS, Faults
 from mpf_gpu.simulate.faulty import simulate_faulty_scan
 from mpf_gpu.simulate.scanner import fitting_geometry
 from mpf_gpu.simulate.solids import Part, box, cylinder, pore
@@ -31,11 +31,11 @@ POSES = {
     "demo part lying flat": Pose(),
     "demo part on its edge": Pose.from_euler_deg((84, 33, 25), (1.0, -0.7, 0.9)),
 }
-# The demo's scanner has no faults. `USUAL_FAULTS`, from detector.py, gives it all of them.
-FAULTS = Faults()
 
 
-def demo_scans(n: int = 128, progress: Progress = silent, faults: Faults = FAULTS) -> list[Scan]:
+def demo_scans(
+    n: int = 128, progress: Progress = silent, faults: Faults = USUAL_FAULTS
+) -> list[Scan]:
     """Scan the flange lying flat and on its edge, and leave the poses and the axis unsaid."""
     geometry = fitting_geometry(FLANGE, n, views=n * 5 // 4)
     scans: list[Scan] = []

@@ -17,6 +17,8 @@ from mpf_gpu.operators.sampling import sample
 _LONGEST_STEP = 300
 # Where more rays meet, the gradient is noisier, and the prior must hold there too.
 _TYPICAL_PERCENT = 80
+# The prior eases no further below this share of the typical Aᵀw.
+_LEAST_MEAN = 0.05
 # What is left of the steps after they have overshot.
 _BACKOFF = 0.7
 
@@ -48,6 +50,7 @@ class Channel:
 
     Attributes:
         shrinkage: About what the prior takes off a flat region's contrast, in 1/mm.
+        boost: A factor on the prior's `weight`.
     """
 
     def __init__(
@@ -72,12 +75,17 @@ class Channel:
         self.values, self._move = start.values, xp.zeros_like(start.values)
         self._flux = xp.zeros((3, *region.grid.shape), np.float32)
         self._energy = float("inf")
-        self._leaning: tuple[Array, np.float32] | None = None
+        self._factors: Array | None = None
+        self._typical_mean, self.boost = mean, 1.0
 
-    def lean_on_prior(self, voxels: Array, factor: float) -> None:
-        """Make the prior `factor` times as strong in the boolean volume `voxels`."""
-        self._leaning = voxels, np.float32(1 / factor - 1)
-        self.slow_down(factor, voxels)
+    def shape_prior(self, mean: Array, adaptation: float, beside_metal: Array) -> None:
+        """Ease the prior where Aᵀw, `mean`, is low, and tighten it in `beside_metal`."""
+        xp, tuning = self._backend.xp, self._tuning
+        factors = xp.clip(mean / np.float32(self._typical_mean), _LEAST_MEAN, 1) ** adaptation
+        factors[beside_metal] = tuning.beside_metal
+        # The prior's kernel takes the longer steps, and the gradient is scaled back by as much.
+        self._factors = factors.astype(np.float16)
+        self._steps *= self._factors
 
     def hold_rim(self) -> None:
         """Let the prior see the zeros around the region, so that no step can hide at its edge."""
@@ -101,16 +109,14 @@ class Channel:
         """
         backend, noisy = self._backend, gradient
         noisy *= self._steps
-        if self._leaning is not None:
-            voxels, less = self._leaning
-            for some in small_slices(backend, noisy.shape):
-                noisy[some] *= 1 + voxels[some] * less
+        if self._factors is not None:
+            noisy /= self._factors
         backend.xp.subtract(self._ahead, noisy, out=noisy)
         del self._ahead
         if denoise is None:
             sweeps = self._tuning.sweeps
             new = backend.shrink_variation(
-                noisy, self._steps, self._flux, self.weight, self._knee, sweeps
+                noisy, self._steps, self._flux, self.weight * self.boost, self._knee, sweeps
             )
         else:
             new = backend.xp.maximum(denoise(noisy), 0) * (self._steps > 0)

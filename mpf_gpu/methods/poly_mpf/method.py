@@ -28,7 +28,7 @@ from mpf_gpu.physics.beam import ENERGIES_KEV
 POOR_MISFIT = 3.0
 """A scan whose rays miss the model by more standard deviations than this gets a warning."""
 # A last step this many times the tolerance leaves artifacts that can be seen.
-_FAR_FROM_SETTLED = 4
+_FAR_FROM_SETTLED = 2
 # For the confidence, metal exceeds the matrix by this many times its attenuation, and would give
 # this line integral across the part.
 _OPAQUE = 3

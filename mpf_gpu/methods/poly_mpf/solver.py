@@ -1,8 +1,9 @@
 """The rounds of `poly-mpf`, from coarse to fine.
 
 A round draws the metal's region, weighs the rays, and takes a few accelerated proximal gradient
-steps, between which the scanner is refitted. There is no line search, so an inexact transpose does
-no harm. Only the volumes and the scanner carry over, and they are all that a checkpoint holds.
+steps. In all but the final rounds, the scanner is refitted between them. There is no line search,
+so an inexact transpose does no harm. Only the volumes and the scanner carry over from a round, and
+they are all that a checkpoint holds.
 """
 
 import time
@@ -32,6 +33,7 @@ from mpf_gpu.methods.poly_mpf.fields import (
 )
 from mpf_gpu.methods.poly_mpf.levels import coarse_factors, outline_mm, sampling_of
 from mpf_gpu.methods.poly_mpf.misfit import Misfit
+from mpf_gpu.methods.poly_mpf.priors import Unknowns, make_channels
 from mpf_gpu.methods.poly_mpf.start import coarse_fdk, typical_depths
 from mpf_gpu.methods.poly_mpf.term import Review, Round
 from mpf_gpu.methods.poly_mpf.tuning import Tuning
@@ -44,6 +46,7 @@ from mpf_gpu.physics.scanner import Acquisition, Scanner
 _NOISE_OVER_SHRINKAGE = 3.0
 # Blur taps hold no more than this.
 _MOST_SHIFT_PX = 1.5
+_MOST_BOOST = 3.0
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ class PolySolver:
         self.finished = False
         self.scanner = Scanner(Materials(), (Acquisition(),) * len(problem.scans))
         self.shifts = [np.zeros((len(scan.projections), 2)) for scan in problem.scans]
-        self.found: dict[str, Any] = {"doubt": 1.0}
+        self.found: dict[str, Any] = {}
         self.arrays: dict[str, Array] = {}
 
     def step(self) -> None:
@@ -95,10 +98,7 @@ class PolySolver:
         change, residual = self._round(self._part, slack, steps, f"Round {done + 1}")
         row = {"iteration": done + 1, "residual": residual, "change": change}
         self.history.append(row | {"seconds": time.perf_counter() - began})
-        # A round that shows more error than the noise is followed by one that allows for it.
-        doubt = 1.0 if slack else float(np.clip(residual / tuning.usual_misfit, 1, 3))
-        settled = not slack and change < schedule.tolerance and doubt < 1.2 * self.found["doubt"]
-        self.found["doubt"] = doubt
+        settled = not slack and change < schedule.tolerance
         self.finished = settled or done + 1 >= schedule.iterations
 
     def state(self) -> Iterator[tuple[str, Any]]:
@@ -131,14 +131,14 @@ class PolySolver:
                 self.estimate[LOW] = coarse_fdk(self._problem, part.grid)
                 self._keep_units(self.scanner)
             for slack in tuning.coarse_slack:
-                self._round(part, slack, tuning.coarse_steps, f"At 1/{factor} resolution")
+                self._round(part, slack, tuning.steps, f"At 1/{factor} resolution")
 
     def _round(self, part: Region, slack: float, steps: int, stage: str) -> tuple[float, float]:
         """Return the last step's change over the matrix, and the worst scan's misfit."""
         tuning, (channels, voxels) = self._tuning, self._begin(part, slack)
         for step in range(steps):
             self._problem.progress(stage, step, steps)
-            momentum = min(tuning.momentum, step / (step + 3))
+            momentum = min(tuning.momentum if slack else tuning.final_momentum, step / (step + 3))
             fit = (steps - 1 - step) % tuning.steps_between_fits == 0
             ahead = {name: channel.look_ahead(momentum) for name, channel in channels.items()}
             if fit and slack:
@@ -154,6 +154,10 @@ class PolySolver:
                 factors = self._refit(reviews)
                 for name, channel in channels.items():
                     channel.rescale(float(factors[int(name == HIGH)]))
+            elif fit:
+                # Misses beyond the noise are errors that the prior must hold against as well.
+                excess = max(map(_misfit_of, reviews)) / tuning.usual_misfit
+                channels[LOW].boost = float(np.clip(excess, 1, _MOST_BOOST))
         self._problem.progress(stage, steps, steps)
         self.estimate |= {name: Field(c.grid, c.values) for name, c in channels.items()}
         return (change / voxels) ** 0.5 / self.found["host_level"], self._record(reviews)
@@ -179,38 +183,20 @@ class PolySolver:
         volumes = {name: start.values for name, start in starts.items()}
         curvatures, shares = self._misfit.begin(plans, self.scanner, self.shifts, volumes)
         self.arrays |= {f"share{k}": share for k, share in enumerate(shares)}
-        solid, channels = volumes[LOW] > parts.matrix_mu / 2, {}
-        for name, region in regions.items():
-            typical, strength = region.mask, tuning.strength
-            if name == LOW:
-                typical = solid & ~parts.shared
-            elif name == HIGH:
-                typical, strength = volumes[HIGH] > parts.matrix_mu, tuning.metal_strength
-            strength *= (
-                1 + tuning.white_noise * 2 ** (-10 * min(blurs))
-                if finest
-                else tuning.coarse_strength
-            )
-            strength *= self.found["doubt"]
-            channels[name] = Channel(
-                backend, starts[name], region, curvatures.pop(name), typical, strength, tuning
-            )
-        # Where both channels move at once, their steps add up.
-        channels[LOW].slow_down(0.5, parts.shared)
-        channels[LOW].lean_on_prior(parts.shared, tuning.beside_metal)
-        if HIGH in channels:
-            channels[HIGH].hold_rim()
-        for name in channels.keys() & self._outside:
-            # It is wider than the views were chosen for, and overlaps the part where they touch.
-            channels[name].slow_down(0.5)
-        noise = _NOISE_OVER_SHRINKAGE * channels[LOW].shrinkage
-        self.found |= {"host_level": parts.matrix_mu, "noise_level": noise}
-        self.found["denoiser_sigma"] = sigma = self._schedule.denoiser_sigma
-        if sigma is None:
-            self.found["denoiser_sigma"] = noise
-        elif finest and not slack:
+        scale = 1.0 if finest else tuning.coarse_strength
+        unknowns, adaptation = Unknowns(parts, starts, regions), 0.0 if slack else tuning.adaptation
+        channels = make_channels(backend, unknowns, curvatures, tuning, scale, adaptation)
+        noise, given = (
+            _NOISE_OVER_SHRINKAGE * channels[LOW].shrinkage,
+            self._schedule.denoiser_sigma,
+        )
+        sigma = noise if given is None else given
+        self.found |= {"host_level": parts.matrix_mu, "noise_level": noise, "denoiser_sigma": sigma}
+        if not slack:
+            whiteness = 2 ** (-10 * min(blurs))
+            channels[LOW].weight *= tuning.final_strength * (1 + tuning.white_noise * whiteness)
             channels[LOW].weight *= sigma / noise
-        return channels, max(int(solid.sum()), 1)
+        return channels, max(int((volumes[LOW] > parts.matrix_mu / 2).sum()), 1)
 
     def _plan(self, scan: int, regions: dict[str, Region], slack: float, finest: bool) -> Round:
         problem, outside, depth = self._problem, exterior_name(scan), self._depths[0]
@@ -245,10 +231,14 @@ class PolySolver:
         return factors
 
     def _record(self, reviews: Sequence[Review]) -> float:
-        misfits = [float(review.squares / max(review.rays, 1)) ** 0.5 for review in reviews]
+        misfits = [_misfit_of(review) for review in reviews]
         self.found |= {"misfits": misfits, "photons": [n.photons for n in self._misfit.noise]}
         measured, modelled = reviews[0].depths
         self.found["gain"] = float(measured / modelled) if measured > 0 and modelled > 0 else 1.0
         self.found["worst_views"] = [review.worst and review.worst[1] for review in reviews]
         self.arrays |= {f"worst{k}": r.worst[2] for k, r in enumerate(reviews) if r.worst}
         return max(misfits)
+
+
+def _misfit_of(review: Review) -> float:
+    return float(review.squares / max(review.rays, 1)) ** 0.5

@@ -13,43 +13,52 @@ class Tuning:
     fine_slack: tuple[float, ...] = (0.15, 0.055, 0.02)
     """The slack of each round: a miss that every ray is allowed, as a share of a typical line
     integral. It evens out the weights and strengthens the prior, so the metal settles and the bands
-    go before any detail is let in. The rounds after these have none."""
-    coarse_steps: int = 6
+    go before any detail is let in. The final rounds, which come after these, have none."""
     steps: int = 6
-    final_steps: int = 12
-    """In a round with slack, and in one without."""
+    final_steps: int = 21
+    """In a round with slack, and in a final one."""
     final_rounds: int = 2
-    tolerance: float = 0.004
-    """The most rounds without slack, and the change in a step, over the matrix, that ends them."""
+    tolerance: float = 0.01
+    """The most final rounds, and the change in a step, over the matrix, that ends them."""
     steps_between_fits: int = 3
     step_size: float = 0.7
+    """Steps are then stable up to twice the estimated curvature."""
     momentum: float = 0.7
-    """With this momentum, steps are stable up to twice the estimated curvature."""
+    final_momentum: float = 0.88
+    """More would overshoot while the scanner is still being fitted."""
+
     strength: float = 0.068
     metal_strength: float = 0.08
+    """Total variation's weight against the gradient's noise."""
     coarse_strength: float = 2.0
-    """Total variation's weight against the gradient's noise, and its multiple on coarse levels."""
+    final_strength: float = 0.7
+    """Its multiples on the coarse levels, and for `low` in a final round. Less finds fainter
+    defects beside metal, and leaves more streaks there."""
+    white_noise: float = 1.5
+    """In a final round, it is this much stronger again if no blur has taken the finest noise."""
+    adaptation: float = 0.33
+    """In a final round, it falls by this power of the weight of a voxel's rays. At 0 it erases
+    specks between pins, and at 0.5, where it follows the noise, it lets streaks through."""
+    beside_metal: float = 4.0
+    """Its multiple for `low` in the metal's region. Voxels can't follow a metal's edge exactly, and
+    the rays would have them ring into a dark rim."""
+    usual_misfit: float = 1.1
+    """Above this, it grows with the misfit, up to threefold."""
     knee: float = 90.0
     """A jump of this many times what the prior shrinks it by is shrunk only half as much."""
     sweeps: int = 4
-    usual_misfit: float = 1.5
-    """Above this, the prior grows with the misfit, up to threefold."""
+
     metal_above: float = 2.0
     metal_depth: float = 2.5
-    """Around voxels this many times the matrix, and dense enough for this line integral across
-    the part's box, attenuation may have the metal's dependence on energy.
-    Elsewhere it has the matrix's, but can still take any value."""
-    beside_metal: float = 4.0
-    """The prior on `low` is this many times as strong in the metal's region. Voxels can't follow a
-    metal's edge exactly, and the rays would have them ring into a dark rim."""
+    """Around voxels this many times the matrix, and dense enough for this line integral across the
+    part's box, attenuation may have the metal's dependence on energy. Elsewhere it has the
+    matrix's, but can still take any value."""
     least_blur: tuple[float, float] = (-0.15, 0.5)
     """The fitted blur's variance is at least the first, plus the second times that of the noise.
     A negative one takes back what the voxels give, which would else be charged to the glare."""
-    white_noise: float = 0.85
-    """The prior is this much stronger again where no blur has taken the finest noise away."""
-    kept_blur: tuple[float, float] = (0.05, 0.26)
-    """Variances in pixels². The fitted blur is given back to the result, within `kept_blur`,
-    since undoing all of it makes specks brighter than they are."""
+    kept_blur: tuple[float, float] = (0.05, 0.24)
+    """Variances in pixels². The fitted blur is given back to the result, within these, since
+    undoing all of it makes specks brighter than they are."""
 
 
 TUNING = Tuning()
