@@ -20,7 +20,7 @@ from mpf_gpu.core import Array
 from tests import parts
 from tests.scenes import POSES, scene
 
-METHODS = ("fdk", "pnp", "average", "pixel-average", "mpf", "pixel-mpf", "ray-mpf")
+METHODS = ("fdk", "pnp", "average", "pixel-average", "mpf", "pixel-mpf", "ray-mpf", "poly-mpf")
 SIZE, TILE_PX = 96, 150
 Score = Callable[[Array], dict[str, float]]
 
@@ -81,26 +81,22 @@ def draw(strips: list[list[Array]], path: Path) -> None:
 
 
 def on_reference() -> None:
-    """Every method with the true poses, and then the default with less and less that is known."""
+    """Every method, with the poses unknown. `pnp` is that of the first pose."""
     columns = []
     for part in reference.PARTS:
         folder = reference.case(part)
-        job, score = mpf.load_job(folder / "posed.toml"), partial(reference.score, folder)
-        column = [score(volume) for volume in by_method(job.scans, job.grid, score)]
-        for variant, name in (("", "job"), ("askew", "job"), ("nometal", "posed")):
-            job = mpf.load_job(reference.case(part, variant) / f"{name}.toml")
-            column.append(score(mpf.reconstruct(job.scans, job.grid).volume))
-        fine = [f"{figures['error']:.2f} / {figures['pores']:.2f}" for figures in column[6:]]
-        columns.append([*map(cell, column[:6]), *fine, f"{column[7]['metal']:.3f}"])
-    names = [f"`{method}`" for method in METHODS]
-    names += ["`ray-mpf`, poses unknown", "The same, panel askew", "`mpf`, metal taken out"]
-    table(
-        ["", *reference.PARTS], zip([*names, "Metal overlap, poses unknown"], *columns, strict=True)
-    )
+        job, column = mpf.load_job(folder / "job.toml"), []
+        for method in METHODS:
+            result = mpf.reconstruct(
+                job.scans[: 1 if method == "pnp" else None], job.grid, method=method
+            )
+            column.append(reference.score(folder, result.volume))
+        columns.append([f"{figures['error']:.2f} / {figures['pores']:.2f}" for figures in column])
+    table(["", *reference.PARTS], zip((f"`{m}`" for m in METHODS), *columns, strict=True))
 
 
 def on_hard_parts() -> None:
-    """With what `ray-mpf` leaves in the cavities, in % of the host."""
+    """With what is left in the cavities, in % of the matrix."""
     cases = {name: (parts.PARTS[name], {}) for name in ("housing", "two-plastics", "shell")} | {
         "empty can": (parts.EMPTY_CAN, {}),
         "touching-void": (parts.TOUCHING_VOID, {}),
@@ -110,13 +106,20 @@ def on_hard_parts() -> None:
 
     def row(name: str) -> list[str]:
         scans, grid, truth = scene(cases[name][0], SIZE, **cases[name][1])
-        paper, ours = (mpf.reconstruct(scans, grid, method=m).volume for m in METHODS[-2:])
-        figures = sim.score(truth, ours)
         cavity = ndimage.binary_erosion(truth.body & (truth.attenuation == 0), iterations=2)
-        left = f"{100 * ours[cavity].mean() / figures['host']:.1f}" if cavity.sum() > 50 else ""
-        return [name, cell(sim.score(truth, paper)), cell(figures), left]
+        cells = [name]
+        for method in METHODS[-2:]:
+            volume = mpf.reconstruct(scans, grid, method=method).volume
+            figures = sim.score(truth, volume)
+            left = (
+                f" / {100 * volume[cavity].mean() / figures['host']:.0f}"
+                if cavity.sum() > 50
+                else ""
+            )
+            cells.append(cell(figures) + left)
+        return cells
 
-    table(["Part", "`pixel-mpf`", "`ray-mpf`", "Mean in cavities"], map(row, cases))
+    table(["Part", "`ray-mpf`", "`poly-mpf`"], map(row, cases))
 
 
 def advice() -> None:

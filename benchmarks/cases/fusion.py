@@ -3,16 +3,16 @@
 from dataclasses import replace
 
 import mpf_gpu as mpf
-from benchmarks import reference
+from benchmarks import graded, yardstick
 from benchmarks.contest import Contest, Options, Run, Unavailable
 from benchmarks.peers import astra, rtk
 
 
 def fusion(options: Options) -> Contest:
-    """The disks reference part, whatever the size that is asked for."""
-    if options.size < 112:
-        raise Unavailable("its size is fixed, at 112")
-    folder, backend = reference.case("disks"), options.backend
+    """The yardstick's plug with all faults, whatever the size that is asked for."""
+    if options.size < 160:
+        raise Unavailable("its size is fixed, at 160")
+    folder, backend = graded.case("plug-2"), options.backend
     job = mpf.load_job(folder / "job.toml")
     scans = [replace(scan, projections=backend.asarray(scan.projections)) for scan in job.scans]
     peer = rtk if options.device == "cpu" else astra
@@ -22,16 +22,16 @@ def fusion(options: Options) -> Contest:
         return lambda: [run() for run in runs]
 
     def compare(result: mpf.Result, _: object) -> dict[str, float]:
-        figures = reference.score(folder, backend.to_host(result.volume))
+        figures = yardstick.grade(folder, backend.to_host(result.volume))
         share = result.seconds["estimate"] / sum(result.seconds.values())
-        return {"error": figures["error"], "pores": figures["pores"], "share_estimating": share}
+        return {"error": figures["error"], "found": figures["found"], "share_estimating": share}
 
     return Contest(
-        "two scans of disks into 112³",
+        "two scans of a plug into 160³",
         lambda: mpf.reconstruct(scans, job.grid, device=options.device),
         "RTK's FDK of both" if peer is rtk else "bare ASTRA's FDK of both",
         fdks,
-        target=1 / 5,
+        target=1 / 2,
         compare=compare,
     )
 

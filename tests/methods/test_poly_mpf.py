@@ -1,10 +1,13 @@
 """`poly-mpf` on the yardstick's scanner, which shares no code with its model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import mpf_gpu as mpf
+from benchmarks import yardstick
 from mpf_gpu.runtime import loop
 from tests import parts
 from tests.runtime.test_checkpoints import StopError, stop_after
@@ -71,3 +74,37 @@ def test_it_says_when_it_stops_short(small):
     assert "stopped at its limit of 5" in mpf.reconstruct(**small, inner_iterations=1).warnings[0]
     asked = mpf.reconstruct(**small, iterations=1, tolerance=1e-4)
     assert "stopped at its limit of 1" in asked.notes[-1]
+
+
+def graded(folder, name, size, **options):
+    case = yardstick.write_case(name, folder / "case", size, seed=5, **options)
+    job = mpf.load_job(case / "job.toml")
+    results = [mpf.reconstruct(job.scans, job.grid, method=m) for m in ("auto", "fdk")]
+    return results[0], *(yardstick.grade(case, result.volume) for result in results)
+
+
+def test_on_a_scanner_with_all_faults_it_keeps_the_defects_and_clears_the_streaks(tmp_path):
+    result, ours, plain = graded(tmp_path, "valve", 96)
+    assert result.method == "poly-mpf"
+    assert ours["found"] >= plain["found"]
+    assert ours["false"] <= 5 < plain["false"]
+    assert ours["error"] <= 2.5
+    for details in result.details:
+        assert 0.5 < details["misfit"] < 1.5
+        assert 0.02 < sum(details[name] for name in details if name.startswith("glare")) < 0.15
+
+
+def test_with_one_pose_and_no_metal_it_takes_out_the_cupping(tmp_path):
+    _, ours, plain = graded(tmp_path, "valve", 64, metal=False, poses=1)
+    assert ours["found"] >= plain["found"]
+    assert ours["error"] < 0.5 * plain["error"]
+
+
+def test_a_scan_that_the_model_cannot_explain_is_named(small):
+    first, second = small["scans"]
+    wrong = mpf.Pose.from_euler_deg((0, 0, 12), (4, 0, 0)) @ second.pose
+    with pytest.warns(mpf.DataWarning, match="poorly explained"):
+        result = mpf.reconstruct(**small | {"scans": [first, replace(second, pose=wrong)]})
+    right = mpf.reconstruct(**small)
+    assert not any("poorly explained" in text for text in right.warnings)
+    assert result.residuals[1][1].std() > 2 * right.residuals[1][1].std()

@@ -39,7 +39,7 @@ def test_pixel_mpf_is_the_best_of_the_papers_methods(case):
 
 
 def test_with_no_poses_ray_mpf_is_as_clean_as_the_manual_says(case):
-    error, pores = documented("`ray-mpf`, poses unknown", case)
+    error, pores = documented("`ray-mpf`", case)
     found = figures(case, "job.toml", "ray-mpf")
     assert found["error"] <= 1.1 * min(error, figures(case, "posed.toml", "ray-mpf")["error"])
     assert found["pores"] >= pores - 0.05

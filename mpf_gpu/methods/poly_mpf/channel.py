@@ -98,6 +98,7 @@ class Channel:
 
     def look_ahead(self, momentum: float) -> Array:
         """Return the point at which the next gradient is wanted."""
+        self._noisy = self.values
         self._ahead = self._move * np.float32(momentum)
         self._ahead += self.values
         return self._ahead
@@ -127,8 +128,15 @@ class Channel:
             self.slow_down(_BACKOFF)
             self._move[...] = 0
             energy = float("inf")
-        self.values, self._energy = new, energy
+        self.values, self._noisy, self._energy = new, noisy, energy
         return change
+
+    def give_back(self, share: float) -> None:
+        """Undo `share` of what the prior did in the last step."""
+        for some in small_slices(self._backend, self.values.shape):
+            values = self.values[some]
+            values += share * (self._noisy[some] - values) * (values > 0)
+            self._backend.xp.maximum(values, 0, out=values)
 
     def rescale(self, factor: float) -> None:
         """Change the unit of the grey values."""
@@ -150,7 +158,7 @@ class Channel:
 
 
 def _typical(backend: Backend, arrays: Sequence[Array], where: Array, mask: Array) -> list[float]:
-    """Return each array's typical value over `where`, or over `mask` if too little of that was seen."""
+    """Return each array's typical value over `where`, or over `mask` if none of that was seen."""
     values = [sample(backend, array) for array in arrays]
     for chosen in (where, mask):
         if (kept := (sample(backend, chosen) > 0) & (values[0] > 0) & (values[1] > 0)).any():

@@ -158,6 +158,8 @@ class PolySolver:
                 # Misses beyond the noise are errors that the prior must hold against as well.
                 excess = max(map(_misfit_of, reviews)) / tuning.usual_misfit
                 channels[LOW].boost = float(np.clip(excess, 1, _MOST_BOOST))
+        if not slack and last is None:
+            channels[LOW].give_back(tuning.given_back)
         self._problem.progress(stage, steps, steps)
         self.estimate |= {name: Field(c.grid, c.values) for name, c in channels.items()}
         return (change / voxels) ** 0.5 / self.found["host_level"], self._record(reviews)
@@ -193,7 +195,7 @@ class PolySolver:
         sigma = noise if given is None else given
         self.found |= {"host_level": parts.matrix_mu, "noise_level": noise, "denoiser_sigma": sigma}
         if not slack:
-            whiteness = 2 ** (-10 * min(blurs))
+            whiteness = 2 ** (-11 * min(blurs))
             channels[LOW].weight *= tuning.final_strength * (1 + tuning.white_noise * whiteness)
             channels[LOW].weight *= sigma / noise
         return channels, max(int((volumes[LOW] > parts.matrix_mu / 2).sum()), 1)

@@ -31,10 +31,10 @@ class Tuning:
     metal_strength: float = 0.08
     """Total variation's weight against the gradient's noise."""
     coarse_strength: float = 2.0
-    final_strength: float = 0.7
+    final_strength: float = 0.8
     """Its multiples on the coarse levels, and for `low` in a final round. Less finds fainter
     defects beside metal, and leaves more streaks there."""
-    white_noise: float = 1.5
+    white_noise: float = 2.2
     """In a final round, it is this much stronger again if no blur has taken the finest noise."""
     adaptation: float = 0.33
     """In a final round, it falls by this power of the weight of a voxel's rays. At 0 it erases
@@ -44,6 +44,9 @@ class Tuning:
     the rays would have them ring into a dark rim."""
     usual_misfit: float = 1.1
     """Above this, it grows with the misfit, up to threefold."""
+    given_back: float = 1.0
+    """The result keeps this share of what the prior's last step took off. So a defect under the
+    prior's threshold is faint and noisy, but not erased."""
     knee: float = 90.0
     """A jump of this many times what the prior shrinks it by is shrunk only half as much."""
     sweeps: int = 4
