@@ -102,9 +102,13 @@ def test_with_one_pose_and_no_metal_it_takes_out_the_cupping(tmp_path):
 
 def test_a_scan_that_the_model_cannot_explain_is_named(small):
     first, second = small["scans"]
-    wrong = mpf.Pose.from_euler_deg((0, 0, 12), (4, 0, 0)) @ second.pose
-    with pytest.warns(mpf.DataWarning, match="poorly explained"):
-        result = mpf.reconstruct(**small | {"scans": [first, replace(second, pose=wrong)]})
+    # Each view is a little off in its own way, as with a loose part.
+    rng = np.random.default_rng(0)
+    shaken = [np.roll(view, rng.integers(-3, 4, 2), (0, 1)) for view in second.projections]
+    with pytest.warns(mpf.DataWarning, match="scan 2 is poorly explained"):
+        result = mpf.reconstruct(
+            **small | {"scans": [first, replace(second, projections=np.array(shaken))]}
+        )
     right = mpf.reconstruct(**small)
     assert not any("poorly explained" in text for text in right.warnings)
     assert result.residuals[1][1].std() > 2 * right.residuals[1][1].std()
