@@ -36,14 +36,14 @@ class _Test:
 
 
 # Shares of a volume's `streaks`. Hardly a streak is larger than the first, and few than the second.
-_SURE, _LIKELY, _FAINT = 1.0, 0.3, 0.06
+SURE, _LIKELY, _FAINT = 1.0, 0.3, 0.06
 _TESTS = (
-    _Test(_SURE, 4, 12),
+    _Test(SURE, 4, 12),
     _Test(_LIKELY, 4, 12),
     _Test(2 * _FAINT, 4, 15),
     _Test(_LIKELY, 4, 12, outside=True),
 )
-_PLAIN_TESTS = (_Test(_SURE, 4, 24), _Test(_LIKELY, 4, 24))
+_PLAIN_TESTS = (_Test(SURE, 4, 24), _Test(_LIKELY, 4, 24))
 
 _FEATURES_OF_A_KIND = 6000
 # In units of the matrix attenuation: what noise, cupping and another tube voltage may change.
@@ -60,13 +60,11 @@ class Consistency:
 
     Attributes:
         voxels: How many it stands for.
-        metal: Whether it lies in the core of a dense insert.
         within: Whether it is inside the part in both scans. Elsewhere there may be a fixture.
         contradicted, confirmed: The share of the streaks' size up to which the other scan does so.
     """
 
     voxels: Singles
-    metal: Flags
     within: Flags
     contradicted: Singles
     confirmed: Singles
@@ -77,12 +75,6 @@ class Consistency:
             if (won := self._passes(other, test)) or other._passes(self, test):
                 return won
         return False
-
-    def conflict(self, metal: bool) -> float:
-        """Count the voxels of the part, of metal or not, that the scans surely disagree on."""
-        return float(
-            self.voxels[(self.contradicted > _SURE) & self.within & (self.metal == metal)].sum()
-        )
 
     def _passes(self, other: "Consistency", test: _Test) -> bool:
         pro, con = (
@@ -147,7 +139,7 @@ class Features:
         # Metal is missing only where no trace of it is left, and streaks that cross can mimic it.
         missing = ceiling - np.clip(floor, 0, 1) < _DIMMEST * own
         contradicted[self.metal] = ((own - ceiling) / streaks * (missing & seen))[self.metal]
-        confirmed[self.metal] = (2 * _SURE * ((value > own / 2) & seen))[self.metal]
+        confirmed[self.metal] = (2 * SURE * ((value > own / 2) & seen))[self.metal]
         return self.within & (other.inside.values.take(roughly) > 0), contradicted, confirmed
 
 
@@ -157,7 +149,6 @@ def compare(features: Sequence[Features], transform: Floats) -> Consistency:
     sides = fixed.check_against(moving, transform), moving.check_against(fixed, invert(transform))
     return Consistency(
         np.concatenate([fixed.voxels, moving.voxels]),
-        np.concatenate([fixed.metal, moving.metal]),
         *(np.concatenate(column) for column in zip(*sides, strict=True)),
     )
 

@@ -10,7 +10,8 @@ import numpy as np
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Floats, InputError
 from mpf_gpu.registration.coarse import Survey, coarse_volume, detail_volume, voxel_sizes_mm
-from mpf_gpu.registration.consistency import Consistency, Features, best_candidate, compare
+from mpf_gpu.registration.conflicts import severities
+from mpf_gpu.registration.consistency import Features, best_candidate, compare
 from mpf_gpu.registration.freedom import Freedom
 from mpf_gpu.registration.missing_cone import remove_missing_cones
 from mpf_gpu.registration.pyramid import Pyramid
@@ -142,14 +143,14 @@ class _Pair:
         follows_hint &= bool(self.search.apart(transform, refined) < _DISTINCT)
         ours = compare(self.features, transform)
         fit = float(np.clip(self.search.fit(transform), 0, 1))
-        objection, sure = self._objection(transform, ours)
+        objection, sure = self._objection(transform)
         if mirrors:
             k = best_candidate(checks, mirrors)
             better = checks[k].beats(ours) and fits[k] > fit
             better &= not (spots and spots.beats(self.spots.sight(transforms[k])))
             plain = checks[k].beats(ours, plainly=True)
             plain |= better and fits[k] > max(fit + 0.02, 0.9)
-            if (sure or plain or better) and not self._objection(transforms[k], checks[k])[1]:
+            if (sure or plain or better) and not self._objection(transforms[k])[1]:
                 objection, sure = "mirror", bool(sure or plain)
         tied = [t for t in tied if not (follows_hint or ours.beats(compare(self.features, t)))]
         return Match(
@@ -197,22 +198,17 @@ class _Pair:
             found, transform=transforms[best], alternatives=tuple(transforms[k] for k in tied)
         )
 
-    def _objection(self, transform: Floats, checks: Consistency) -> tuple[Objection | None, bool]:
+    def _objection(self, transform: Floats) -> tuple[Objection | None, bool]:
         """Return the severest difference under a transform, and whether it rules out one part."""
         shape = self.search.shape_difference(transform)
         if shape > 1:
             return "shape", True
-        inner = self._severities(checks)
+        part = self.search.fixed.volume_mm3 / self.coarse[0].value.grid.voxel_mm ** 3
+        inner = severities(self.features, transform, part)
         if inner.max() > _WORTH_A_WARNING:
             # The cone may have hidden a level gap or sheet from one of the scans.
             features = [Features(one) for one in remove_missing_cones(self.coarse, transform)]
-            inner = np.minimum(inner, self._severities(compare(features, transform)))
+            inner = np.minimum(inner, severities(features, transform, part))
         severity: dict[Objection, float] = {"shape": shape, "metal": inner[0], "inside": inner[1]}
         worst = max(severity, key=severity.__getitem__)
         return (worst if severity[worst] > _WORTH_A_WARNING else None), bool(severity[worst] > 1)
-
-    def _severities(self, checks: Consistency) -> Floats:
-        """Return the severity of the conflicts in the metal, and of those in the rest."""
-        part = self.search.fixed.volume_mm3 / self.coarse[0].value.grid.voxel_mm ** 3
-        allowed = 30 + 0.02 * float(checks.voxels[checks.metal].sum()), 100 + 0.005 * part
-        return np.array([checks.conflict(metal=True), checks.conflict(metal=False)]) / allowed

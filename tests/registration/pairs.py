@@ -128,6 +128,18 @@ _CAN = (box("al", (0, 0, 0), (17, 13, 15)), box("air", (0, 0, 0), (16, 12, 14)))
 # Solid, so that only its outside tells its poses and its hands apart.
 _LUGGED = Part((_BRICK, box("pmma", (19, 6, 8), (2, 3, 4)), box("pmma", (-9, 13, 5), (4, 2, 2))))
 
+# Thin metal, which fades in the pose that lays it along the rays.
+_WIRES = [cylinder("w", (x, 2, 0), (0.5, 0.5, 13)) for x in range(-13, 8, 2)]
+_FOILS = [box("w", (-2, 1, z), (12, 7, 0.2)) for z in (-8, -1, 8)]
+_FOILED = Part((*_LUGGED.solids, *_FOILS))
+_ASLANT = (Pose(), Pose.from_euler_deg((70, 35, 20)))
+
+THIN = {
+    "wires, upright then level": Pair(Part((*_LUGGED.solids, *_WIRES)), 130, poses=_UPRIGHT),
+    "foils, level then upright": Pair(_FOILED, 131, poses=_UPRIGHT, beam={"scatter": 0.03}),
+    "foils, level then aslant": Pair(_FOILED, 132, poses=_ASLANT, beam={"scatter": 0.03}),
+}
+
 AWKWARD = {
     "solid, with lugs": Pair(_LUGGED, 129),
     "other beam": Pair(PARTS["flange"], 120, other_beam={"polychromatic": False}),
@@ -213,6 +225,10 @@ SYMMETRIC = {
     "brick with even pins": Pair(Part((_BRICK, *_PINS)), 201),
     "plain cylinder": Pair(Part((cylinder("al", (0, 0, 0), (14, 14, 18)),)), 202),
 }
+
+ONE_WIRE_LESS = Pair(
+    Part((*_LUGGED.solids, _WIRES[0], _WIRES[-1])), 133, Part((*_LUGGED.solids, _WIRES[0]))
+)
 
 MISMATCHED = {
     "brick and drum": Pair(

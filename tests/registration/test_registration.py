@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tomllib
+import warnings
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -26,7 +27,9 @@ from tests.registration.pairs import (
     AWKWARD,
     MIRRORED,
     MISMATCHED,
+    ONE_WIRE_LESS,
     SYMMETRIC,
+    THIN,
     TIED,
     errors,
     random_pair,
@@ -91,6 +94,26 @@ def test_finds_a_random_orientation(seed):
 def test_an_awkward_pair_is_found_without_a_doubt(name):
     given = AWKWARD[name].scans(96)
     assert_close(find(given)[0][1], AWKWARD[name].truth, given)
+
+
+def test_wires_that_fade_in_one_pose_raise_no_doubt():
+    pair = THIN["wires, upright then level"]
+    given = pair.scans(80)
+    assert max(errors(find(given)[0][1], pair.truth, given)) < 0.5
+
+
+@pytest.mark.parametrize("name", ["foils, level then upright", "foils, level then aslant"])
+def test_dense_foils_that_vanish_in_one_pose_are_not_refused(name):
+    given = THIN[name].scans(80)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*only in part")
+        pose = find(given)[0][1]
+    assert max(errors(pose, THIN[name].truth, given)) < 0.5
+
+
+def test_a_missing_wire_is_not_taken_for_a_faded_one():
+    with pytest.raises(mpf.InputError, match="one has metal where the other has none"):
+        find(ONE_WIRE_LESS.scans(80))
 
 
 def test_a_large_scan_is_searched_coarsely_and_refined_finely(monkeypatch):
