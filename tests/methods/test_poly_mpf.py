@@ -100,15 +100,13 @@ def test_with_one_pose_and_no_metal_it_takes_out_the_cupping(tmp_path):
     assert ours["error"] < 0.5 * plain["error"]
 
 
-def test_a_scan_that_the_model_cannot_explain_is_named(small):
-    first, second = small["scans"]
-    # Each view is a little off in its own way, as with a loose part.
-    rng = np.random.default_rng(0)
-    shaken = [np.roll(view, rng.integers(-3, 4, 2), (0, 1)) for view in second.projections]
+def test_a_scan_in_which_the_part_sank_is_named():
+    (first, second), grid, _ = scene(parts.TOUCHING_VOID, 64)
+    sunk, half = second.projections.copy(), len(second.projections) // 2
+    sunk[half:] = np.roll(sunk[half:], 4, axis=1)
+    brief = {"grid": grid, "iterations": 3, "inner_iterations": 6}
     with pytest.warns(mpf.DataWarning, match="scan 2 is poorly explained"):
-        result = mpf.reconstruct(
-            **small | {"scans": [first, replace(second, projections=np.array(shaken))]}
-        )
-    right = mpf.reconstruct(**small)
+        result = mpf.reconstruct([first, replace(second, projections=sunk)], **brief)
+    right = mpf.reconstruct([first, second], **brief)
     assert not any("poorly explained" in text for text in right.warnings)
     assert result.residuals[1][1].std() > 2 * right.residuals[1][1].std()

@@ -25,7 +25,7 @@ from mpf_gpu.operators.sampling import sample
 from mpf_gpu.physics import stray
 from mpf_gpu.physics.beam import ENERGIES_KEV
 
-POOR_MISFIT = 2.0
+POOR_MISFIT = 1.8
 """A scan whose rays miss the model by more standard deviations than this gets a warning."""
 # A last step this many times the tolerance leaves artifacts that can be seen.
 _FAR_FROM_SETTLED = 2
