@@ -115,7 +115,7 @@ class _Log:
 
 def _output() -> Console:
     # On a shared screen, only the bars' own console can print without tearing them.
-    return _stderr if sys.stdout.isatty() and sys.stderr.isatty() else _stdout
+    return _stderr if sys.stdout.isatty() and _stderr.file.isatty() else _stdout
 
 
 def _complain(kind: str, style: str, message: str) -> None:
