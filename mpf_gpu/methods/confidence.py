@@ -59,7 +59,7 @@ def warn_if_poor(problem: Problem, confidence: Array, metal: Array, solid: Array
     if largest is None or (box := bounding_box(backend, largest)) is None:
         return
     region = crop_grid(problem.layout.common, box)
-    place = ", ".join(f"{mm:z.3g}" for mm in region.centre_mm)
+    place = ", ".join(f"{round(mm, 6):z.3g}" for mm in region.centre_mm)
     size = " x ".join(f"{n * region.voxel_mm:.3g}" for n in region.shape[::-1])
     percent = f"{100 * int(poor.sum()) / int(part.sum()):.2g}"
     warn(
