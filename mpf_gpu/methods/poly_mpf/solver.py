@@ -47,6 +47,8 @@ _NOISE_OVER_SHRINKAGE = 3.0
 # Blur taps hold no more than this.
 _MOST_SHIFT_PX = 1.5
 _MOST_BOOST = 3.0
+# A blur of this variance, in pixels², takes about half of the finest noise away.
+_HALF_WHITE_BLUR = 0.12
 
 
 @dataclass(frozen=True)
@@ -195,7 +197,9 @@ class PolySolver:
         sigma = noise if given is None else given
         self.found |= {"host_level": parts.matrix_mu, "noise_level": noise, "denoiser_sigma": sigma}
         if not slack:
-            whiteness = 2 ** (-11 * min(blurs))
+            # In a small scan, the part's edges can hide the noise's blur, but not the fitted one.
+            blur = max(0, *blurs, *(own.blur for own in self.scanner.acquisitions))
+            whiteness = 2 ** -((blur / _HALF_WHITE_BLUR) ** 2)
             channels[LOW].weight *= tuning.final_strength * (1 + tuning.white_noise * whiteness)
             channels[LOW].weight *= sigma / noise
         return channels, max(int((volumes[LOW] > parts.matrix_mu / 2).sum()), 1)

@@ -31,10 +31,10 @@ class Tuning:
     metal_strength: float = 0.08
     """Total variation's weight against the gradient's noise."""
     coarse_strength: float = 2.0
-    final_strength: float = 0.8
+    final_strength: float = 0.85
     """Its multiples on the coarse levels, and for `low` in a final round. Less finds fainter
     defects beside metal, and leaves more streaks there."""
-    white_noise: float = 2.2
+    white_noise: float = 2.3
     """In a final round, it is this much stronger again if no blur has taken the finest noise."""
     adaptation: float = 0.33
     """In a final round, it falls by this power of the weight of a voxel's rays. At 0 it erases
