@@ -68,7 +68,7 @@ class AstraPair:
         overwrites its input, and assumes an upright detector and even steps.
         """
         geometry, sinogram = self.geometry, cupy.ascontiguousarray(sinogram)
-        slants, shadow = cupy.asarray(self._slants, np.float32), max(1 / self._voxels_a_pixel, 1.0)
+        slants, shadow = self._slants, max(1 / self._voxels_a_pixel, 1.0)
         rows, _, cols = sinogram.shape
         # ASTRA adds to every voxel, so it gets `onto` only if there is no support.
         direct = onto is not None and self.support is None
@@ -88,8 +88,8 @@ class AstraPair:
         return volume if onto is None or direct else cupy.add(onto, volume, out=onto)
 
     @functools.cached_property
-    def _slants(self) -> Floats:
-        return _slants(self.geometry)
+    def _slants(self) -> Array:
+        return cupy.asarray(_slants(self.geometry), np.float32)
 
     @functools.cached_property
     def _voxels_a_pixel(self) -> float:
