@@ -8,6 +8,7 @@ from scipy import ndimage
 
 import mpf_gpu as mpf
 from benchmarks import yardstick
+from mpf_gpu.methods.poly_mpf import method
 from mpf_gpu.runtime import loop
 from tests import parts
 from tests.runtime.test_checkpoints import StopError, stop_after
@@ -70,7 +71,8 @@ def test_a_callers_denoiser_is_the_prior(quick):
     assert edges[0] > 1.3 * edges[1]
 
 
-def test_it_says_when_it_stops_short(small):
+def test_it_says_when_it_stops_short(small, monkeypatch):
+    monkeypatch.setattr(method, "TUNING", replace(method.TUNING, tolerance=1e-5))
     assert "stopped at its limit of 5" in mpf.reconstruct(**small, inner_iterations=1).warnings[0]
     asked = mpf.reconstruct(**small, iterations=1, tolerance=1e-4)
     assert "stopped at its limit of 1" in asked.notes[-1]

@@ -161,7 +161,7 @@ class PolySolver:
                 excess = max(map(_misfit_of, reviews)) / tuning.usual_misfit
                 channels[LOW].boost = float(np.clip(excess, 1, _MOST_BOOST))
         if not slack and last is None:
-            channels[LOW].give_back(tuning.given_back * (1 - self._whiteness / 2))
+            channels[LOW].give_back(tuning.given_back)
         self._problem.progress(stage, steps, steps)
         self.estimate |= {name: Field(c.grid, c.values) for name, c in channels.items()}
         return (change / voxels) ** 0.5 / self.found["host_level"], self._record(reviews)
@@ -199,10 +199,8 @@ class PolySolver:
         if not slack:
             # In a small scan, the part's edges can hide the noise's blur, but not the fitted one.
             blur = max(0, *blurs, *(own.blur for own in self.scanner.acquisitions))
-            self._whiteness = 2 ** -((blur / _HALF_WHITE_BLUR) ** 2)
-            channels[LOW].weight *= tuning.final_strength * (
-                1 + tuning.white_noise * self._whiteness
-            )
+            whiteness = 2 ** -((blur / _HALF_WHITE_BLUR) ** 2)
+            channels[LOW].weight *= tuning.final_strength * (1 + tuning.white_noise * whiteness)
             channels[LOW].weight *= sigma / noise
         return channels, max(int((volumes[LOW] > parts.matrix_mu / 2).sum()), 1)
 

@@ -46,8 +46,7 @@ class Tuning:
     """Above this, it grows with the misfit, up to threefold."""
     given_back: float = 1.0
     """The result keeps this share of what the prior's last step took off. So a defect under the
-    prior's threshold is faint and noisy, but not erased. It is half of this for white noise, whose
-    peaks are single voxels that would pass for pores."""
+    prior's threshold is faint and noisy, but not erased."""
     knee: float = 90.0
     """A jump of this many times what the prior shrinks it by is shrunk only half as much."""
     sweeps: int = 4
