@@ -21,7 +21,7 @@ constexpr double kSheetUnit = 1 << kSheetBits;
 struct UprightView {
   UprightView(const View& view, Index rows) : falling(view.row_step[2] < 0) {
     // How far sharing a magnification may move a voxel along z, at the detector's top or bottom.
-    constexpr double kSheetError = 0.2, kThinnest = 0.7, kThickest = 6;
+    constexpr double kSheetError = 0.3, kThinnest = 0.7, kThickest = 6;
     std::copy_n(view.source, 3, source);
     const double x = view.first_pixel[0] - source[0], y = view.first_pixel[1] - source[1];
     const double pitch = std::hypot(view.col_step[0], view.col_step[1]);
