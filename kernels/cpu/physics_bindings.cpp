@@ -38,6 +38,12 @@ void gradients(const In& filtered, const In& gain, const In& taps, const Out& lo
   kernel({shape, filtered.data(), gain.data(), taps.data(), low.data(), high.data()});
 }
 
+void row_gains(const Out& values, const In& root_weights, const In& open_rows) {
+  const Shape shape = common_shape(values, root_weights);
+  require(shape_of(open_rows) == Shape{shape[0], shape[1], 1}, "Each row needs one flag.");
+  MPF_DISPATCH(remove_row_gains)({shape, values.data(), root_weights.data(), open_rows.data()});
+}
+
 void shrink(const In& noisy, const In& steps, const Array<float, 4>& flux, float strength,
             float knee, int sweeps, const Out& volume) {
   const Shape shape = common_shape(noisy, steps, volume);
@@ -55,5 +61,6 @@ void bind_physics(nb::module_& module) {
   module.def("ray_residuals", mpf::residuals, out, out, in, in, in, in, in, in, out, out,
              mpf::WithoutGil());
   module.def("ray_gradients", mpf::gradients, in, in, in, out, out, mpf::WithoutGil());
+  module.def("remove_row_gains", mpf::row_gains, out, in, in, mpf::WithoutGil());
   module.def("shrink_variation", mpf::shrink, in, in, out, in, in, in, out, mpf::WithoutGil());
 }

@@ -27,6 +27,13 @@ struct RayGradients {
   float *low, *high;
 };
 
+struct RowGains {
+  Shape shape;
+  float* values;
+  const float *root_weights, *open_rows;
+};
+
+MPF_KERNEL(void remove_row_gains(const RowGains&))
 MPF_KERNEL(void ray_residuals(const RayResiduals&))
 MPF_KERNEL(void ray_gradients(const RayGradients&))
 

@@ -5,6 +5,14 @@
 namespace mpf::MPF_ISA {
 namespace {
 
+// Call `body(index, lanes)` for `count` values. Whole vectors have a copy of it to themselves.
+template <class Body>
+MPF_INLINE void each_vector(Index count, Body body) {
+  Index at = 0;
+  for (; at + kLanes <= count; at += kLanes) body(at, kLanes);
+  if (at < count) body(at, int(count - at));
+}
+
 // One view with a border as wide as the blur reaches, and its separable blur.
 class Image {
  public:
@@ -31,19 +39,26 @@ class Image {
   // Correlate with `taps` (`way` 1) or convolve (-1), and call `use(index, lanes, values)`.
   template <class Use>
   void blur(const float* taps, int way, Use use) const {
-    float* line = &line_[kLanes];
+    float* const line = &line_[kLanes];
+    const Index cols = cols_, pitch = pitch_;
+    Vec down[kTaps], along[kTaps];
+    for (int k = 0; k < kTaps; ++k) {
+      const int tap = kTapReach + way * (k - kTapReach);
+      down[k] = splat(taps[tap]), along[k] = splat(taps[kTaps + tap]);
+    }
     for (Index r = 0; r < rows_; ++r) {
-      for (Index c = -kLanes; c < pitch_ - kLanes; c += kLanes) {
-        store(line + c, weighted(taps, row(r) + c, way * pitch_));
+      const float* const middle = row(r);
+      for (Index c = -kLanes; c < pitch - kLanes; c += kLanes) {
+        store(line + c, weighted(down, middle + c, pitch));
       }
-      for (Index c = 0; c < cols_; c += kLanes) {
-        use(r * cols_ + c, lanes_between(c, cols_), weighted(taps + kTaps, line + c, way));
-      }
+      each_vector(cols, [&](Index c, int lanes) MPF_INLINED {
+        use(r * cols + c, lanes, weighted(along, line + c, 1));
+      });
     }
   }
 
  private:
-  static MPF_INLINE Vec weighted(const float* taps, const float* middle, Index stride) {
+  static MPF_INLINE Vec weighted(const Vec* taps, const float* middle, Index stride) {
     Vec total{};
     MPF_UNROLL
     for (int k = 0; k < kTaps; ++k) total += taps[k] * load(middle + (k - kTapReach) * stride);
@@ -71,23 +86,45 @@ void each_view(Shape shape, Body body) {
 template <class Make>
 void fill(const Image& image, Shape shape, Make make) {
   for (Index r = 0; r < shape[1]; ++r) {
-    for (Index c = 0; c < shape[2]; c += kLanes) {
-      store(image.row(r) + c, make(r * shape[2] + c, lanes_between(c, shape[2])));
-    }
+    float* const row = image.row(r);
+    const Index first = r * shape[2];
+    each_vector(shape[2],
+                [=](Index c, int lanes) MPF_INLINED { store(row + c, make(first + c, lanes)); });
   }
 }
 
 }  // namespace
 
+void remove_row_gains(const RowGains& p) {
+  const Index rows = p.shape[1], cols = p.shape[2];
+  parallel_for(p.shape[0], [&](Index view) {
+    for (Index row = view * rows; row < (view + 1) * rows; ++row) {
+      if (!(p.open_rows[row] > 0)) continue;
+      float* values = p.values + row * cols;
+      const float* roots = p.root_weights + row * cols;
+      Vec along{}, norm{};
+      each_vector(cols, [&](Index c, int lanes) MPF_INLINED {
+        const Vec root = read(roots + c, lanes);
+        along += root * read(values + c, lanes), norm += root * root;
+      });
+      const float gain = sum(along) / (sum(norm) + 1e-20f);
+      each_vector(cols, [=](Index c, int lanes) MPF_INLINED {
+        store_first(values + c, read(values + c, lanes) - gain * read(roots + c, lanes), lanes);
+      });
+    }
+  });
+}
+
 void ray_residuals(const RayResiduals& p) {
   const float *share = p.spectrum, *of_low = share + p.energies, *of_high = of_low + p.energies;
   const float softness = 1 / (p.outlier * p.outlier), floor = p.floor;
-  each_view(p.shape, [&](const Image& image, Index view, Index first) {
+  const Index energies = p.energies;
+  each_view(p.shape, [=](const Image& image, Index view, Index first) {
     float *low = p.low + first, *high = p.high + first;
-    fill(image, p.shape, [&](Index at, int lanes) {
+    fill(image, p.shape, [=](Index at, int lanes) MPF_INLINED {
       const Vec a = read(low + at, lanes), b = read(high + at, lanes);
       Vec passed{}, by_low{}, by_high{};
-      for (Index e = 0; e < p.energies; ++e) {
+      for (Index e = 0; e < energies; ++e) {
         const Vec part = share[e] * exp_minus(of_low[e] * a + of_high[e] * b);
         passed += part, by_low += of_low[e] * part, by_high += of_high[e] * part;
       }
@@ -96,26 +133,38 @@ void ray_residuals(const RayResiduals& p) {
       return passed;
     });
     image.repeat_edges();
-    image.blur(p.taps + view * 2 * kTaps, 1, [&](Index at, int lanes, Vec passed) {
-      at += first;
-      const Vec model = max(passed, Vec{}) + floor, root = read(p.root_weights + at, lanes);
-      const Vec miss = root * log(model / max(read(p.target + at, lanes), splat(1e-20f)));
+    const float *target = p.target + first, *roots = p.root_weights + first;
+    float *residual = p.residual + first, *gain = p.gain + first;
+    // Each chain of divisions and roots is a loop of its own, so that several vectors overlap.
+    image.blur(p.taps + view * 2 * kTaps, 1, [=](Index at, int lanes, Vec passed) MPF_INLINED {
+      store_first(gain + at, max(passed, Vec{}) + floor, lanes);
+    });
+    const Index rays = p.shape[1] * p.shape[2];
+    each_vector(rays, [=](Index at, int lanes) MPF_INLINED {
+      const Vec model = max(read(gain + at, lanes), splat(1e-20f)), root = read(roots + at, lanes);
+      const Vec measured = max(read(target + at, lanes), splat(1e-20f));
+      store_first(residual + at, root * log(model / measured), lanes);
+      store_first(gain + at, root / model, lanes);
+    });
+    each_vector(rays, [=](Index at, int lanes) MPF_INLINED {
+      const Vec miss = read(residual + at, lanes);
       const Vec damping = 1 / sqrt(sqrt(1 + softness * miss * miss));
-      store_first(p.residual + at, miss * damping, lanes);
-      store_first(p.gain + at, root * damping / model, lanes);
+      store_first(residual + at, miss * damping, lanes);
+      store_first(gain + at, read(gain + at, lanes) * damping, lanes);
     });
   });
 }
 
 void ray_gradients(const RayGradients& p) {
   each_view(p.shape, [&](const Image& image, Index view, Index first) {
-    fill(image, p.shape, [&](Index at, int lanes) {
-      return -read(p.filtered + first + at, lanes) * read(p.gain + first + at, lanes);
+    const float *filtered = p.filtered + first, *gain = p.gain + first;
+    float *low = p.low + first, *high = p.high + first;
+    fill(image, p.shape, [=](Index at, int lanes) MPF_INLINED {
+      return -read(filtered + at, lanes) * read(gain + at, lanes);
     });
-    image.blur(p.taps + view * 2 * kTaps, -1, [&](Index at, int lanes, Vec pull) {
-      for (float* slopes : {p.low + first + at, p.high + first + at}) {
-        store_first(slopes, pull * read(slopes, lanes), lanes);
-      }
+    image.blur(p.taps + view * 2 * kTaps, -1, [=](Index at, int lanes, Vec pull) MPF_INLINED {
+      store_first(low + at, pull * read(low + at, lanes), lanes);
+      store_first(high + at, pull * read(high + at, lanes), lanes);
     });
   });
 }

@@ -1,4 +1,6 @@
 #include <cmath>
+#include <utility>
+#include <vector>
 
 #include "resample.h"
 #include "transpose.h"
@@ -210,6 +212,56 @@ void interpolate_run(const Lattice& lattice, const double (&start)[3], const Spr
   }
 }
 
+// Along one axis of a map that only scales and shifts: each output's two inputs and their weights.
+struct Pair {
+  Index at;
+  float weights[2];
+};
+
+std::vector<Pair> pairs_along(const double* map, int axis, Index count, Index size) {
+  std::vector<Pair> pairs(count);
+  for (Index i = 0; i < count; ++i) {
+    const double place = map[5 * axis] * i + map[4 * axis + 3];
+    const double at = std::clamp<double>(std::floor(place), 0, size - 2);
+    const auto weight = [&](double k) { return float(std::max(1 - std::abs(place - k), 0.0)); };
+    pairs[i] = {Index(at), {weight(at), weight(at + 1)}};
+  }
+  return pairs;
+}
+
+void mix(Pair pair, const float* first, const float* second, float* out, Index count) {
+#pragma omp simd
+  for (Index i = 0; i < count; ++i) {
+    out[i] = pair.weights[0] * first[i] + pair.weights[1] * second[i];
+  }
+}
+
+// Such a map is separable. Each row of the lattice is stretched once, and rows are then blended.
+void stretch(const Lattice& lattice, const double* map, float* out, Shape shape) {
+  const auto along = [&](int k) { return pairs_along(map, k, shape[k], lattice.shape[k]); };
+  const auto zs = along(0), ys = along(1), xs = along(2);
+  const Index nx = shape[2], row = lattice.row_pitch, slice = lattice.rows * row;
+  parallel(shape[0], [&](Tasks& tasks) {
+    std::vector<float> blended(lattice.shape[2]), lines(2 * nx);
+    for (Index z; tasks.next(z);) {
+      Index held[2] = {-1, -1};
+      const auto line = [&](Index y) {
+        float* to = &lines[y % 2 * nx];
+        if (std::exchange(held[y % 2], y) == y) return to;
+        const float* from = lattice.values + zs[z].at * slice + y * row;
+        mix(zs[z], from, from + slice, blended.data(), lattice.shape[2]);
+        for (Index x = 0; x < nx; ++x) {
+          to[x] = xs[x].weights[0] * blended[xs[x].at] + xs[x].weights[1] * blended[xs[x].at + 1];
+        }
+        return to;
+      };
+      for (Index y = 0; y < shape[1]; ++y) {
+        mix(ys[y], line(ys[y].at), line(ys[y].at + 1), out + (z * shape[1] + y) * nx, nx);
+      }
+    }
+  });
+}
+
 }  // namespace
 
 void spline_coefficients(const float* volume, Shape shape, float* out, Shape out_shape) {
@@ -240,6 +292,8 @@ void spline_coefficients(const float* volume, Shape shape, float* out, Shape out
 
 // The output goes in small boxes, so that what they read stays in the cache however it is turned.
 void interpolate(const Lattice& lattice, bool cubic, const double* map, float* out, Shape shape) {
+  const bool turns = map[1] || map[2] || map[4] || map[6] || map[8] || map[9];
+  if (!cubic && !turns) return stretch(lattice, map, out, shape);
   constexpr Index kSide = 16, kWidth = kLineFloats;
   const auto run = cubic ? interpolate_run<4> : interpolate_run<2>;
   const Index nz = shape[0], ny = shape[1], nx = shape[2], across = ceil_div(ny, kSide);

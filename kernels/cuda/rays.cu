@@ -1,4 +1,5 @@
 // The ray-wise arithmetic of the physical model, for arrays [view][row][col].
+#include "grid.h"
 #include "tile.h"
 
 constexpr int kTaps = 7, kReach = kTaps / 2;
@@ -68,4 +69,24 @@ extern "C" __global__ void __launch_bounds__(kTileThreads)
   });
   low[p.flat] *= pull;
   high[p.flat] *= pull;
+}
+
+// One block for each row.
+extern "C" __global__ void __launch_bounds__(kThreads)
+    remove_row_gains(float* __restrict__ values, const float* __restrict__ root_weights,
+                     const float* __restrict__ open_rows, int cols) {
+  __shared__ float gain;
+  if (!(open_rows[blockIdx.x] > 0)) return;
+  const long long first = static_cast<long long>(blockIdx.x) * cols;
+  float along = 0, norm = 0;
+  for (int c = threadIdx.x; c < cols; c += kThreads) {
+    const float root = root_weights[first + c];
+    along += root * values[first + c], norm += root * root;
+  }
+  const double above = block_sum(along), below = block_sum(norm);
+  if (threadIdx.x == 0) gain = static_cast<float>(above / (below + 1e-20));
+  __syncthreads();
+  for (int c = threadIdx.x; c < cols; c += kThreads) {
+    values[first + c] -= gain * root_weights[first + c];
+  }
 }

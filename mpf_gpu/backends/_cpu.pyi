@@ -53,6 +53,7 @@ def cg_step(
     weights: Array,
     /,
 ) -> None: ...
+def remove_row_gains(values: Array, root_weights: Array, open_rows: Array, /) -> None: ...
 def ray_residuals(
     low: Array,
     high: Array,

@@ -171,6 +171,12 @@ class Backend(Protocol):
     ) -> None:
         """Multiply `low` and `high` by -`filtered` `gain`, convolved with `taps` within zeros."""
 
+    def remove_row_gains(self, values: Array, root_weights: Array, open_rows: Array) -> None:
+        """Take from each row of `values` the multiple of `root_weights` that fits it best.
+
+        Rows whose entry in `open_rows`, `[view, row, 1]`, is 0 are left alone.
+        """
+
     def shrink_variation(
         self, noisy: Array, steps: Array, flux: Array, strength: float, knee: float, sweeps: int
     ) -> Array:

@@ -143,6 +143,11 @@ def pixel_at_axis_mm(geometry: Geometry) -> float:
     return isocentre_w(geometry) * math.sqrt(np.median(areas))
 
 
+def binning_for(geometry: Geometry, voxel_mm: float) -> int:
+    """Return the binning that makes the pixels about as wide as these voxels."""
+    return min(max(round(voxel_mm / pixel_at_axis_mm(geometry)), 1), *geometry.detector_shape)
+
+
 def shaded_pixels(geometry: Geometry, points_mm: Floats) -> tuple[slice, slice]:
     """Return the rows and columns that the convex hull of (x, y, z) points shades in any view."""
     (rows, cols), (row, col, w) = geometry.detector_shape, project_points(geometry, points_mm)

@@ -23,6 +23,7 @@ from mpf_gpu.core import Array, Floats, Pose, Scan
 from mpf_gpu.core.geometry import (
     Geometry,
     bin_geometry,
+    binning_for,
     crop_detector,
     pixel_at_axis_mm,
     select_views,
@@ -139,8 +140,7 @@ class _Rays:
 
     def __init__(self, backend: Backend, scan: Scan, there: ScanGrid) -> None:
         self._backend, self._scan, self._there = backend, scan, there
-        pixels = there.grid.voxel_mm / pixel_at_axis_mm(scan.geometry)
-        self._factor = min(max(round(pixels), 1), *scan.geometry.detector_shape)
+        self._factor = binning_for(scan.geometry, there.grid.voxel_mm)
         binned = bin_geometry(scan.geometry, self._factor)
         self._window = shaded_pixels(binned, corners_mm(there.grid))
         self._geometry = crop_detector(binned, *self._window)

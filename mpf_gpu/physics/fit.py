@@ -14,7 +14,7 @@ from mpf_gpu.core import Floats
 from mpf_gpu.physics.beam import COMPTON, ENERGIES_KEV, PHOTOELECTRIC, Materials
 from mpf_gpu.physics.blur import blur_taps
 from mpf_gpu.physics.noise import FLOOR
-from mpf_gpu.physics.scanner import OUTLIER, Acquisition, Scanner, row_gain_part
+from mpf_gpu.physics.scanner import OUTLIER, Acquisition, Scanner
 from mpf_gpu.physics.stray import NAMES
 
 # For each parameter: its least and greatest value, the size of a usual step, and how far from zero
@@ -78,27 +78,33 @@ def linearise(scanner: Scanner, scan: int, sample: Sample) -> Floats:
     f, spectrum = materials.attenuation()[..., None, None, None], np.array(own.spectrum)
     passed = np.exp(-sample.low * f[0].astype(np.float32) - sample.high * f[1].astype(np.float32))
 
-    def blurred(strips: Floats, variance: float = own.blur) -> Floats:
-        down, along = blur_taps(variance, sample.shift)
-        return ndimage.correlate1d(down.astype(strips.dtype) @ strips, along, mode="nearest")
+    def down(strips: Floats, variance: float = own.blur) -> Floats:
+        taps = blur_taps(variance, sample.shift[0]).astype(np.float32)
+        return np.einsum("t,...tc->...c", taps, strips)
 
-    by_energy = blurred(passed)
-    model = np.tensordot(spectrum, by_energy, 1)
-    by_blur = (
-        blurred(np.tensordot(spectrum, passed, 1), own.blur + _BLUR_STEP) - model
-    ) / _BLUR_STEP
+    def along(rows: Floats, variance: float = own.blur) -> Floats:
+        return ndimage.correlate1d(rows, blur_taps(variance, sample.shift[1]), mode="nearest")
+
+    def mixed(shares: Floats, images: Floats) -> Floats:
+        return np.einsum("e,e...", shares.astype(np.float32), images)
+
+    by_energy, wider = along(down(passed)), own.blur + _BLUR_STEP
+    model = mixed(spectrum, by_energy)
+    by_blur = (along(down(mixed(spectrum, passed), wider), wider) - model) / _BLUR_STEP
     by_p, by_scale = [], []
     channels = zip((sample.low, sample.high), materials.scale, materials.shapes(), strict=True)
     for lines, scale, shape in channels:
-        by_f = -blurred(passed * lines)
-        by_p.append(np.tensordot(spectrum * scale * (PHOTOELECTRIC - COMPTON), by_f, 1))
-        by_scale.append(np.tensordot(spectrum * shape, by_f, 1))
+        by_f = -down(passed * lines)
+        by_p.append(along(mixed(spectrum * scale * (PHOTOELECTRIC - COMPTON), by_f)))
+        by_scale.append(along(mixed(spectrum * shape, by_f)))
     model = np.maximum(model, 0) + FLOOR
     derivatives = np.array([*by_p, *by_scale, *by_energy, by_blur, *sample.bases]) / model
     # Without air to compare with, a row can't tell the faults from what lies outside the field.
     derivatives[_FAULTS] *= sample.open_rows
     rows = np.concatenate([derivatives, [np.log(model / sample.target)]]) * sample.root_weights
-    return rows - row_gain_part(rows, sample.root_weights, sample.open_rows)
+    roots = sample.root_weights
+    gains = (rows * roots).sum(-1, keepdims=True) / ((roots**2).sum(-1, keepdims=True) + 1e-20)
+    return np.asarray(rows - gains * sample.open_rows * roots)
 
 
 def normal_products(linearised: Floats, ramp: Floats) -> Floats:
@@ -110,7 +116,8 @@ def normal_products(linearised: Floats, ramp: Floats) -> Floats:
     softened = linearised * (1 + (linearised[-1] / OUTLIER) ** 2) ** -0.25
     size, cols = 2 * (len(ramp) - 1), linearised.shape[-1]
     filtered = fft.irfft(fft.rfft(softened, size) * (ramp / ramp.mean()), size)[..., :cols]
-    return np.tensordot(softened, filtered, ((1, 2), (1, 2)))
+    # Not by BLAS, whose threads would go on spinning, and take a core from the projectors.
+    return np.einsum("irc,jrc->ij", softened, filtered, dtype=np.float64)
 
 
 def refit(

@@ -19,7 +19,6 @@ from typing import Any
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.backends.chunks import small_slices
 from mpf_gpu.core import Array, Floats
 from mpf_gpu.physics import stray
 from mpf_gpu.physics.beam import USUAL_SPECTRUM, Materials
@@ -99,7 +98,8 @@ def misses(
     residual, gain = backend.ray_residuals(
         low, high, views.target, views.root_weights, views.spectrum, views.taps, FLOOR, outlier
     )
-    return _without_row_gains(backend, residual, views), gain
+    backend.remove_row_gains(residual, views.root_weights, views.open_rows)
+    return residual, gain
 
 
 def misfit_gradient(
@@ -115,17 +115,6 @@ def misfit_gradient(
     `found` is what `misses` returned, and `ramp` the response of F.
     """
     residual, gain = found
-    filtered = _without_row_gains(backend, backend.filter_rows(residual, ramp), views)
+    filtered = backend.filter_rows(residual, ramp)
+    backend.remove_row_gains(filtered, views.root_weights, views.open_rows)
     backend.ray_gradients(filtered, gain, views.taps, low, high)
-
-
-def row_gain_part(values: Array, root_weights: Array, open_rows: Array) -> Array:
-    """Return the part of weighted `values` that one gain for each open row would explain."""
-    along = (values * root_weights).sum(axis=-1, keepdims=True) * open_rows
-    return root_weights * (along / ((root_weights**2).sum(axis=-1, keepdims=True) + 1e-20))
-
-
-def _without_row_gains(backend: Backend, values: Array, views: Views) -> Array:
-    for some in small_slices(backend, values.shape):
-        values[some] -= row_gain_part(values[some], views.root_weights[some], views.open_rows[some])
-    return values

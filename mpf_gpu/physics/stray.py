@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.fft import idct, next_fast_len
+from scipy.fft import next_fast_len
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Array, Floats
@@ -25,34 +25,37 @@ HALO_PIXELS = 56
 _GLARE_WIDTHS, _SCATTER_WIDTH = (0.015, 0.05, 0.15), 0.2
 
 
-def expected_bases(
-    model: Floats, halos: list[Floats], excess: Floats, change: Floats, width_px: float
-) -> list[Floats]:
-    """Return the six images for one view, in NumPy, as the model expects them.
+def expected_bases(model: Floats, halos: list[Floats], change: Floats) -> list[Floats]:
+    """Return the six images at some pixels of one view, in NumPy, as the model expects them.
 
     Made from the measurement, they would hold the very noise and errors that the misses do, and the
     fit would bend their strengths to cancel those.
 
     Args:
-        model: The transmission that the model expects, and `excess` how far that is above t.
-        halos: What `halos_of` gave for t.
+        model: The transmission that the model expects.
+        halos: What `halos_of` gives for it.
         change: The view before, less the one before that.
-        width_px: The whole detector's.
     """
-    glare = []
-    for halo, width in zip(halos, _GLARE_WIDTHS, strict=False):
-        down, along = (_spreading(size, width * width_px) for size in excess.shape)
-        glare.append(halo + down.T @ (down @ excess @ along.T) @ along - model)
     delay = sum(back * share for back, share in LAG.items())
-    return [*glare, halos[-1], np.ones_like(model), -delay * change]
+    *glare, scatter = halos
+    return [*(halo - model for halo in glare), scatter, np.ones_like(model), -delay * change]
 
 
-@lru_cache(32)
+def glare_at(rows: NDArray[np.intp], image: Floats, width_px: float) -> list[Floats]:
+    """Return some rows of the three G(`image`). `width_px` is the whole detector's."""
+    found = []
+    for width in _GLARE_WIDTHS:
+        down, along = (_spreading(size, width * width_px) for size in image.shape)
+        found.append(np.einsum("ij,kj->ik", np.einsum("ij,jk->ik", down[rows], image), along))
+    return found
+
+
+@lru_cache(12)
 def _spreading(size: int, sigma_px: float) -> NDArray[np.float32]:
-    """Return the few rows C for which CᵀC blurs by a Gaussian, with mirrored edges."""
-    response = _gaussian(sigma_px, (np.arange(size) / (2 * size)) ** 2)
-    rows = idct(np.eye(int(np.sum(response > 1e-7)), size), norm="ortho")
-    return np.asarray(rows * np.sqrt(response[: len(rows), None]), np.float32)
+    """Return the matrix that blurs by a Gaussian, and loses nothing over the edges."""
+    distances = np.abs(np.arange(size)[:, None] - np.arange(size)) / sigma_px
+    weights = np.exp(-(np.minimum(distances, 6) ** 2) / 2)
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
 
 
 def _gaussian(sigma_px: float, squared_cycles: Floats) -> Floats:

@@ -178,6 +178,10 @@ def _rays(backend: Backend) -> Answers:
     a, b, *data = map(backend.asarray, (low, high, target, roots, spectrum))
     residual, gain = backend.ray_residuals(a, b, data[0], data[1], data[2], taps, 0.01, 2.0)
     backend.ray_gradients(residual, gain, taps, a, b)
+    is_open = np.arange(len(low) * low.shape[1]).reshape(len(low), -1, 1) % 3 > 0
+    gains = (known[0] * roots).sum(-1, keepdims=True) / (roots**2).sum(-1, keepdims=True)
+    known[0] -= is_open * gains * roots
+    backend.remove_row_gains(residual, data[1], backend.asarray(is_open))
     return backend.xp.stack([residual, a, b]), np.stack(known)
 
 

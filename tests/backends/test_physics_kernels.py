@@ -33,6 +33,17 @@ def test_the_gradients_agree_with_scipy(cpu, shape):
     np.testing.assert_allclose([low, high], expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("shape", SHAPES)
+def test_each_open_row_loses_what_least_squares_would_fit(cpu, shape):
+    views, values, _ = random_views(shape)
+    expected = values.copy()
+    for at in zip(*np.nonzero(views.open_rows[..., 0]), strict=True):
+        roots = views.root_weights[at]
+        expected[at] -= roots * np.linalg.lstsq(roots[:, None], values[at])[0]
+    cpu.remove_row_gains(values, views.root_weights, views.open_rows)
+    np.testing.assert_allclose(values, expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("knee", [1e9, 3.0])
 def test_shrinking_finds_the_minimum_that_scipy_does(cpu, knee):
     noisy, steps = noisy_volume((2, 3, 10))

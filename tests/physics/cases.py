@@ -24,7 +24,7 @@ def random_views(shape, seed=0):
     arrays = [
         target,
         rng.uniform(0, 100, shape),
-        np.ones((*shape[:2], 1)),
+        np.indices((*shape[:2], 1)).sum(axis=0) % 3 < 2,
         taps,
         spectrum,
         low,

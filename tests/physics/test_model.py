@@ -18,7 +18,7 @@ from mpf_gpu.physics.fit import (
     refit,
 )
 from mpf_gpu.physics.noise import FLOOR, measure_noise
-from mpf_gpu.physics.scanner import Acquisition, Scanner, misfit_gradient, misses, row_gain_part
+from mpf_gpu.physics.scanner import Acquisition, Scanner, misfit_gradient, misses
 from tests.physics.cases import SCANNER, modelled, random_views
 
 CPU = select_backend("cpu")
@@ -31,7 +31,9 @@ def test_the_gradient_agrees_with_finite_differences():
     def misfit(a, b):
         model = modelled(a, b, views.spectrum, views.taps)
         miss = views.root_weights * np.log(model / views.target)
-        miss -= row_gain_part(miss, views.root_weights, views.open_rows)
+        roots = views.root_weights
+        gains = (miss * roots).sum(2, keepdims=True) / (roots**2).sum(2, keepdims=True)
+        miss -= gains * views.open_rows * roots
         return 0.5 * np.sum(miss * np.fft.irfft(np.fft.rfft(miss, 40) * ramp)[..., :20])
 
     gradients = low.copy(), high.copy()
@@ -61,6 +63,7 @@ def test_in_measured_units_a_typical_ray_reads_its_line_integral():
 
 def test_a_gain_for_each_row_changes_no_miss():
     views, low, high = random_views((2, 6, 30))
+    views = replace(views, open_rows=np.ones_like(views.open_rows))
     gains = np.random.default_rng(0).uniform(0.9, 1.1, (2, 6, 1)).astype(np.float32)
     found = (
         misses(CPU, some, low.copy(), high.copy(), outlier=1e9)[0]
@@ -121,7 +124,7 @@ def test_the_fit_finds_the_faults_that_are_there_and_no_others(faults):
 def test_the_primary_is_the_measurement_less_the_stray_images():
     rng = np.random.default_rng(0)
     (now, change), halos, strengths = rng.random((2, 5, 6)), rng.random((4, 5, 6)), rng.random(6)
-    bases = stray.expected_bases(now, list(halos), 0 * now, change, 100)
+    bases = stray.expected_bases(now, list(halos), change)
     halo = np.tensordot(strengths[:4], halos, 1)
     found = stray.primary(strengths, now, now - 1.9 * change, halo)
     np.testing.assert_allclose(found, now - np.tensordot(strengths, bases, 1))

@@ -173,6 +173,9 @@ class CpuBackend:
     ) -> None:
         _cpu.ray_gradients(filtered, gain, taps, low, high)
 
+    def remove_row_gains(self, values: Array, root_weights: Array, open_rows: Array) -> None:
+        _cpu.remove_row_gains(values, root_weights, open_rows)
+
     def shrink_variation(
         self, noisy: Array, steps: Array, flux: Array, strength: float, knee: float, sweeps: int
     ) -> Array:

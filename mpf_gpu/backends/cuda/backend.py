@@ -32,6 +32,7 @@ class CudaBackend:
     cg_step = staticmethod(solver.cg_step)
     ray_residuals = staticmethod(physics.ray_residuals)
     ray_gradients = staticmethod(physics.ray_gradients)
+    remove_row_gains = staticmethod(physics.remove_row_gains)
     shrink_variation = staticmethod(physics.shrink_variation)
 
     def __init__(self, index: int) -> None:

@@ -3,7 +3,7 @@
 import cupy
 import numpy as np
 
-from mpf_gpu.backends.cuda.launch import launch_tiles
+from mpf_gpu.backends.cuda.launch import THREADS, launch, launch_tiles
 from mpf_gpu.core import Array
 
 
@@ -31,6 +31,12 @@ def ray_gradients(filtered: Array, gain: Array, taps: Array, low: Array, high: A
     launch_tiles(
         "rays.cu:ray_gradients", low.shape, filtered, gain, taps, low, high, *low.shape[1:]
     )
+
+
+def remove_row_gains(values: Array, root_weights: Array, open_rows: Array) -> None:
+    """Take each open row's gain out of `values`, in place."""
+    arguments = (values, root_weights, open_rows, values.shape[2])
+    launch("rays.cu:remove_row_gains", (open_rows.size,), (THREADS,), *arguments)
 
 
 def shrink_variation(

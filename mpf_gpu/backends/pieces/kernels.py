@@ -147,6 +147,13 @@ class InPieces:
         else:
             self._by_planes(kernel, arrays, [low, high], 0)
 
+    def remove_row_gains(self, values: Array, root_weights: Array, open_rows: Array) -> None:
+        def kernel(*arrays: Array) -> Sequence[Array]:
+            self.gpu.remove_row_gains(*arrays)
+            return arrays[:1]
+
+        self._by_planes(kernel, [values, root_weights, open_rows], [values], 0)
+
     def shrink_variation(
         self, noisy: Array, steps: Array, flux: Array, strength: float, knee: float, sweeps: int
     ) -> Array:

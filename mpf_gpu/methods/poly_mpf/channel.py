@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.backends.chunks import small_slices
+from mpf_gpu.backends.chunks import map_slices, small_slices
 from mpf_gpu.core import Array
 from mpf_gpu.methods.poly_mpf.fields import Field, Region
 from mpf_gpu.methods.poly_mpf.tuning import Tuning
@@ -145,16 +145,18 @@ class Channel:
 
     def _record_move(self, new: Array) -> list[float]:
         """Store the move to `new`. Return its square, and two products in the steps' metric."""
-        xp, sums = self._backend.xp, self._backend.xp.zeros(3, np.float64)
-        for some in small_slices(self._backend, new.shape):
+
+        def record(some: slice) -> Array:
             move = new[some] - self.values[some]
             scaled = move / (self._steps[some] + 1e-30)
             scaled *= self._steps[some] > 0
-            sums += xp.stack(
-                [(move * x).sum() for x in (move, scaled)] + [(scaled * self._move[some]).sum()]
-            )
+            sums = [(a * b).sum() for a, b in ((move, move), (move, scaled), (scaled, self._move[some]))]
             self._move[some] = move
-        return [float(value) for value in self._backend.to_host(sums)]
+            return xp.stack(sums)
+
+        xp = self._backend.xp
+        sums = self._backend.to_host(xp.stack(map_slices(self._backend, record, new.shape)))
+        return [float(value) for value in sums.sum(axis=0, dtype=np.float64)]
 
 
 def _typical(backend: Backend, arrays: Sequence[Array], where: Array, mask: Array) -> list[float]:

@@ -4,22 +4,25 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import next_fast_len
 
 from mpf_gpu.backends import Backend
 from mpf_gpu.core import Floats, Grid, Pose
 from mpf_gpu.core.geometry import (
     Geometry,
     bin_geometry,
+    binning_for,
     pixel_at_axis_mm,
     project_points,
     shaded_pixels,
 )
 from mpf_gpu.methods.poly_mpf.fields import Region
+from mpf_gpu.operators.fdk.back_projection import ramp_response
 from mpf_gpu.operators.filters import erode
 
 # A coarse level leaves out views while it keeps this many for each pixel of the part's width.
 _VIEWS_A_PIXEL = 1.3
+# The curvature is smooth, so this many views of a voxel are enough to tell it.
+_CURVATURE_VIEWS = 60
 _OUTLINE_POINTS = 2000
 
 
@@ -30,6 +33,7 @@ class Sampling:
     Attributes:
         factor, view_step, window: The binning, the views that are used, and the binned rows and
             columns that are kept.
+        curvature_step: One in so many of those views sets the step sizes.
         pixel_mm: A binned pixel's width at the axis.
         densest: The highest frequency, in cycles a pixel, at which the views leave no gaps.
         gain: AᵀFA is about this times the identity, where F is the `ramp`.
@@ -39,6 +43,7 @@ class Sampling:
     factor: int
     view_step: int
     window: tuple[slice, slice]
+    curvature_step: int
     pixel_mm: float
     densest: float
     gain: float
@@ -47,11 +52,7 @@ class Sampling:
 
     def ramp(self, cols: int) -> Floats:
         """Return the response of F, in cycles a mm, for rows of this length."""
-        size = 2 * next_fast_len(cols, True)
-        offsets = np.abs(np.fft.fftfreq(size, 1 / size).round())
-        kernel = np.where(offsets % 2 == 1, -1 / (np.pi * np.maximum(offsets, 1)) ** 2, 0.0)
-        kernel[0] = 0.25
-        return np.minimum(np.fft.rfft(kernel).real, self.densest) / self.pixel_mm
+        return np.minimum(ramp_response(cols), self.densest) / self.pixel_mm
 
 
 def coarse_factors(grid: Grid, least_voxels: int) -> list[int]:
@@ -82,7 +83,7 @@ def sampling_of(
     typical_depth: float,
 ) -> Sampling:
     """Choose the sampling for voxels of this size. `points_mm` outline the part."""
-    factor = min(max(round(voxel_mm / pixel_at_axis_mm(geometry)), 1), *geometry.detector_shape)
+    factor = binning_for(geometry, voxel_mm)
     binned, points = bin_geometry(geometry, factor), pose.apply(points_mm)
     (rows, cols), pixel = binned.detector_shape, pixel_at_axis_mm(binned)
     row, col, _ = project_points(binned, points)
@@ -103,6 +104,7 @@ def sampling_of(
         factor=factor,
         view_step=step,
         window=window,
+        curvature_step=max(views // step // _CURVATURE_VIEWS, 1),
         pixel_mm=pixel,
         densest=views / step / (math.pi * width),
         gain=views / step * voxel_mm**3 / (math.pi * pixel**2),

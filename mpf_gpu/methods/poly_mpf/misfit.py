@@ -11,7 +11,7 @@ from mpf_gpu.methods.execution import Volumes
 from mpf_gpu.methods.poly_mpf.channel import Curvature
 from mpf_gpu.methods.poly_mpf.fields import LOW
 from mpf_gpu.methods.poly_mpf.rays import ViewRun
-from mpf_gpu.methods.poly_mpf.term import Review, Round, ScanTerm, moment_name
+from mpf_gpu.methods.poly_mpf.term import Review, Round, ScanTerm, Wanted, moment_name
 from mpf_gpu.methods.protocol import Problem
 from mpf_gpu.physics.noise import measure_noise
 from mpf_gpu.physics.scanner import Scanner
@@ -58,10 +58,10 @@ class Misfit:
         return totals, shares
 
     def gradients(
-        self, scanner: Scanner, shifts: Sequence[Floats], volumes: Volumes, fit: bool
+        self, scanner: Scanner, shifts: Sequence[Floats], volumes: Volumes, wanted: Wanted
     ) -> tuple[dict[str, Array], list[Review]]:
-        """Return the gradient by each volume, and with `fit` what each scan says of the scanner."""
-        rows = [(scanner, shifts[k], fit) for k in self._scans]
+        """Return the gradient by each volume, and what each scan says of the scanner."""
+        rows = [(scanner, shifts[k], wanted) for k in self._scans]
         totals, found = self._executor.reduce(self._terms, "gradients", volumes, rows)
         reviews = [Review(np.zeros_like(own)) for own in shifts]
         for k, review in zip(self._scans, found, strict=True):

@@ -1,6 +1,5 @@
 """A run of one scan's views, at the resolution of one level."""
 
-import math
 import operator
 from dataclasses import dataclass
 from functools import reduce
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.backends.chunks import even_slices
+from mpf_gpu.backends.chunks import map_slices
 from mpf_gpu.core import Array, Floats
 from mpf_gpu.core.geometry import Geometry, bin_geometry, crop_detector, select_views
 from mpf_gpu.physics import stray
@@ -18,8 +17,6 @@ from mpf_gpu.physics.fit import Sample
 from mpf_gpu.physics.noise import FLOOR, ray_variance
 
 Window = tuple[slice, slice]
-# Chains of element-wise steps work on this many rays at a time.
-_HOST_RAYS, _GPU_RAYS = 1 << 17, 1 << 23
 _SAMPLED_ROWS, _DARKEST_PERCENT = 12, 2
 # However much stray signal is fitted, a ray keeps this share of its own.
 _LEAST_PRIMARY = 0.05
@@ -92,7 +89,8 @@ class Rays:
         if strengths == self._strengths:
             return
         xp, self._strengths = self._backend.xp, strengths
-        for some in self._pieces():
+
+        def take_off(some: slice) -> None:
             views = self.local[some]
             images = zip(strengths, self._halos.images, strict=False)
             halo = reduce(
@@ -104,10 +102,13 @@ class Rays:
             primary = stray.primary(strengths, now, before, large)
             self.target[some] = xp.maximum(primary, _LEAST_PRIMARY * now) + FLOOR
 
+        map_slices(self._backend, take_off, self.shape)
+
     def weigh(self, slack: float, shaded_below: float) -> None:
         """Weigh each ray by its expected miss, with `slack` more allowed to every one."""
         backend, photons = self._backend, self._run.photons * self.factor**2
-        for some in self._pieces():
+
+        def weigh(some: slice) -> None:
             measured = self._measured(self.local[some])
             weights = 1 / (ray_variance(backend, measured, self.target[some], photons) + slack**2)
             air = measured > shaded_below**0.5
@@ -117,6 +118,8 @@ class Rays:
                 air &= given > 0
             self.open_rows[some] = air.mean(axis=2, keepdims=True) > _LEAST_AIR
             self.root_weights[some] = backend.xp.sqrt(weights)
+
+        map_slices(backend, weigh, self.shape)
 
     def enlarge(self, views: Array, factor: int) -> Array:
         """Interpolate views of the whole detector, binned by `factor`, to these pixels."""
@@ -141,21 +144,20 @@ class Rays:
         halos = list(to_host(self.enlarge(small, self._halos.factor)))
         width = self._run.geometry.detector_shape[1] / self.factor
         excess = excess / stray.contrast_gain(self._strengths)
-        bases = stray.expected_bases(now + excess, halos, excess, last - earlier, width)
+        change, more = last - earlier, [*stray.glare_at(row, excess, width), 0.0]
+        expected = [halo[row] + own for halo, own in zip(halos, more, strict=True)]
+        drawn = np.array(stray.expected_bases(now[row] + excess[row], expected, change[row]))
         own = self.target, self.root_weights, self.open_rows
         target, roots, ends = (to_host(array[at])[row] for array in own)
-        drawn = np.array([image[row] for image in bases])
         used = to_host(self.root_weights[at]) > 0
         dark = used & (now <= np.percentile(now[used], _DARKEST_PERCENT)) if used.any() else used
-        darkest = np.array([image[dark].sum() for image in (*bases, now)]) / max(dark.sum(), 1)
+        bases = stray.expected_bases(now[dark], [halo[dark] for halo in halos], change[dark])
+        darkest = np.sum([*bases, now[dark]], axis=1) / max(dark.sum(), 1)
         return Sample(a[around], b[around], shift, target, roots, ends, drawn, darkest)
 
     def depths(self, at: int) -> Floats:
         """Return the line integrals of view `at` as they were measured, in NumPy."""
         return np.asarray(self._backend.to_host(self._depths[self.local[at]]))
-
-    def _pieces(self) -> list[slice]:
-        return view_pieces(self._backend, self.shape)
 
     def _measured(self, views: NDArray[np.intp]) -> Array:
         return self._backend.xp.exp(-self._depths[self._backend.xp.asarray(views)])
@@ -168,19 +170,14 @@ class Rays:
         """Return the caller's weights. A binned pixel has the least of those in it."""
         backend, factor = self._backend, self.factor
         assert self._run.weights is not None
-        given = backend.asarray(self._run.weights[backend.xp.asarray(views)])
         rows, cols = (slice(span.start * factor, span.stop * factor) for span in self.window)
-        cells = given[:, rows, cols].reshape(len(views), self.shape[1], factor, -1, factor)
-        return cells.min(axis=(2, 4)) if factor > 1 else given[:, rows, cols]
+        given = self._run.weights[:, rows, cols][backend.xp.asarray(views)]
+        given = reduce(backend.xp.minimum, (given[:, k::factor] for k in range(factor)))
+        given = reduce(backend.xp.minimum, (given[:, :, k::factor] for k in range(factor)))
+        return backend.asarray(given)
 
 
 _BORDER = ((0, 0), (3, 3), (3, 3))
-
-
-def view_pieces(backend: Backend, shape: tuple[int, ...]) -> list[slice]:
-    """Return runs of views that suit a chain of element-wise steps on this device."""
-    rays = _HOST_RAYS if backend.xp is np else _GPU_RAYS
-    return list(even_slices(shape[0], rays // math.prod(shape[1:]))) if shape[0] else []
 
 
 def bin_intensities(backend: Backend, projections: Array, factor: int) -> Array:
@@ -189,9 +186,12 @@ def bin_intensities(backend: Backend, projections: Array, factor: int) -> Array:
         return projections
     xp, (rows, cols) = backend.xp, (n // factor for n in projections.shape[1:])
     result = xp.empty((len(projections), rows, cols), np.float32)
-    for some in view_pieces(backend, projections.shape):
+
+    def bin_views(some: slice) -> None:
         passed = xp.exp(-projections[some, : rows * factor, : cols * factor])
         strips = passed.reshape(-1, rows, factor, cols * factor).sum(axis=2)
         total = sum(strips[..., k::factor] for k in range(factor))
         result[some] = -xp.log(xp.maximum(total / factor**2, 1e-20))
+
+    map_slices(backend, bin_views, projections.shape)
     return result

@@ -35,7 +35,7 @@ from mpf_gpu.methods.poly_mpf.levels import coarse_factors, outline_mm, sampling
 from mpf_gpu.methods.poly_mpf.misfit import Misfit
 from mpf_gpu.methods.poly_mpf.priors import Unknowns, make_channels
 from mpf_gpu.methods.poly_mpf.start import coarse_fdk, typical_depths
-from mpf_gpu.methods.poly_mpf.term import Review, Round
+from mpf_gpu.methods.poly_mpf.term import Review, Round, Wanted
 from mpf_gpu.methods.poly_mpf.tuning import Tuning
 from mpf_gpu.methods.protocol import Problem
 from mpf_gpu.physics.beam import Materials, in_measured_units
@@ -143,9 +143,13 @@ class PolySolver:
             momentum = min(tuning.momentum if slack else tuning.final_momentum, step / (step + 3))
             fit = (steps - 1 - step) % tuning.steps_between_fits == 0
             ahead = {name: channel.look_ahead(momentum) for name, channel in channels.items()}
+            wanted = Wanted.MISFIT if fit else Wanted.NOTHING
             if fit and slack:
                 self._evenness.apply(ahead[LOW])
-            gradients, reviews = self._misfit.gradients(self.scanner, self.shifts, ahead, fit)
+                wanted = Wanted.FIT
+            elif step == steps - 1:
+                wanted = Wanted.LEVEL
+            gradients, reviews = self._misfit.gradients(self.scanner, self.shifts, ahead, wanted)
             del ahead
             # A caller's denoiser may be slow, so it takes only the last step of each round.
             last = self._denoiser() if part is self._part and step == steps - 1 else None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpf_gpu.core import Grid
-from mpf_gpu.core.geometry import pixel_at_axis_mm
+from mpf_gpu.core.geometry import binning_for
 from mpf_gpu.fusion.pixel_weights import pose_weights
 from mpf_gpu.fusion.scan_grid import scan_grids_around
 from mpf_gpu.methods.poly_mpf.fields import Field
@@ -19,7 +19,7 @@ def coarse_fdk(problem: Problem, grid: Grid) -> Field:
     weights = pose_weights(backend, problem.geometries, scan_grids)
     total = backend.xp.zeros(grid.shape, np.float32)
     for scan, there, weight in zip(problem.scans, scan_grids, weights, strict=True):
-        factor = max(round(grid.voxel_mm / pixel_at_axis_mm(scan.geometry)), 1)
+        factor = binning_for(scan.geometry, grid.voxel_mm)
         binned, geometry = bin_projections(backend, scan.projections, scan.geometry, factor)
         volume = initial_volume(backend, binned, geometry, there.grid)
         total += weight * there.to_common(backend, volume)

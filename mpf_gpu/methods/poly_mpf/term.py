@@ -3,18 +3,19 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from enum import IntEnum
 
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.backends.chunks import even_slices
+from mpf_gpu.backends.chunks import even_slices, map_slices
 from mpf_gpu.backends.protocol import ProjectorPair
 from mpf_gpu.core import Array, Floats, Pose
-from mpf_gpu.core.geometry import bin_geometry, pixel_at_axis_mm, select_views
+from mpf_gpu.core.geometry import bin_geometry, binning_for, select_views
 from mpf_gpu.methods.execution import Volumes
 from mpf_gpu.methods.poly_mpf.fields import HIGH, LOW, Field, Region, in_scan
 from mpf_gpu.methods.poly_mpf.levels import Sampling
-from mpf_gpu.methods.poly_mpf.rays import Halos, Rays, ViewRun, view_pieces
+from mpf_gpu.methods.poly_mpf.rays import Halos, Rays, ViewRun
 from mpf_gpu.physics.blur import blur_taps
 from mpf_gpu.physics.fit import PARAMETERS, linearise, normal_products
 from mpf_gpu.physics.noise import FLOOR
@@ -23,6 +24,8 @@ from mpf_gpu.physics.stray import NAMES
 
 Lines = tuple[Array, Array]
 """For each ray, the line integrals of `LOW` with the exterior, and of `HIGH`."""
+Block = tuple[slice, dict[str, ProjectorPair]]
+"""Some of a term's views, and a projector for each volume."""
 
 _LEAST_BLOCK_RAYS = 1 << 22
 _SAMPLED_VIEWS = 12
@@ -46,6 +49,15 @@ class Round:
     regions: Mapping[str, Region]
     fixed_exterior: Field | None
     slack: float
+
+
+class Wanted(IntEnum):
+    """How much of a `Review` a step needs. Each includes those before it."""
+
+    NOTHING = 0
+    MISFIT = 1
+    LEVEL = 2
+    FIT = 3
 
 
 @dataclass(eq=False)
@@ -115,7 +127,9 @@ class ScanTerm:
         self._set_regions(plan.regions)
         with backend.step():
             first, second = self._zeros(), self._zeros()
-            for _, pairs, views, lines in self._projected(scanner, shifts, volumes):
+            step = plan.sampling.curvature_step
+            blocks = self._blocks if step == 1 else self._make_blocks(step)
+            for _, pairs, views, lines in self._projected(blocks, scanner, shifts, volumes):
                 gain = misses(backend, views, *lines, outlier=1e9)[1]
                 clear = views.root_weights * xp.maximum(1 - FLOOR / views.target, 0)
                 for name, pair in pairs.items():
@@ -123,7 +137,7 @@ class ScanTerm:
                     power = xp.maximum(gain * lines[k], _LEAST_SLOPES[k] * clear)
                     for total in (first, second):
                         power *= power
-                        pair.back(pair.pack(power, copy=False), total[name])
+                        pair.back(pair.pack(step * power, copy=False), total[name])
         return {
             moment_name(self._scan, power, name): volume
             for power, total in ((1, first), (2, second))
@@ -131,19 +145,23 @@ class ScanTerm:
         }, None
 
     def gradients(
-        self, volumes: Volumes, scanner: Scanner, shifts: Floats, fit: bool
+        self, volumes: Volumes, scanner: Scanner, shifts: Floats, wanted: Wanted
     ) -> tuple[dict[str, Array], Review]:
-        """Return the misfit's gradient by each volume, and a review that is empty without `fit`."""
+        """Return the misfit's gradient by each volume, and as much of a review as is `wanted`."""
         backend, review = self._backend, Review(np.zeros_like(shifts))
         with backend.step():
             self._rays.set_stray(scanner.acquisitions[self._scan].stray)
             totals = self._zeros()
-            for some, pairs, views, lines in self._projected(scanner, shifts, volumes):
-                sampled = self._sampled(some, lines, len(shifts)) if fit else {}
+            for some, pairs, views, lines in self._projected(self._blocks, scanner, shifts, volumes):
+                sampled = self._sampled(some, lines, len(shifts)) if wanted >= Wanted.LEVEL else {}
                 missed = misses(backend, views, *lines)
-                if fit:
+                self._add_depths(review, some.start, sampled)
+                if wanted == Wanted.FIT:
                     self._add_products(review, scanner, shifts, some.start, sampled, missed)
-                    self._review(review, some, views, *missed)
+                if wanted >= Wanted.MISFIT and self._sampling.finest:
+                    self._add_misses(review, some, views, missed[0])
+                if wanted == Wanted.FIT and self._sampling.finest:
+                    review.shifts[self._rays.views[some]] = _shift_steps(backend, views, *missed)
                 misfit_gradient(backend, views, self._ramp, missed, *lines)
                 del missed
                 for name, pair in pairs.items():
@@ -156,25 +174,31 @@ class ScanTerm:
         rays = Rays(backend, run, self._halos, sampling.factor, sampling.view_step, sampling.window)
         self._rays, self._ramp = rays, sampling.ramp(rays.shape[2])
         if (outside := plan.fixed_exterior) is not None and rays.shape[0]:
-            pixels = outside.grid.voxel_mm / pixel_at_axis_mm(run.geometry)
-            factor = min(max(round(pixels), 1), *run.geometry.detector_shape)
+            factor = binning_for(run.geometry, outside.grid.voxel_mm)
             geometry = bin_geometry(select_views(run.geometry, rays.local), factor)
             pair = backend.projector(geometry, outside.grid, outside.values > 0)
             self._fixed = pair.unpack(pair.forward(outside.values), copy=False), factor
 
     def _set_regions(self, regions: Mapping[str, Region]) -> None:
-        backend, rays = self._backend, self._rays
+        backend = self._backend
         self._boxes = {
             name: in_scan(backend, region, self._pose if name in (LOW, HIGH) else Pose())
             for name, region in regions.items()
         }
+        self._blocks = self._make_blocks(1)
+
+    def _make_blocks(self, step: int) -> list[Block]:
+        """Divide every `step`-th of the level's views, counted over the whole scan, into blocks."""
+        backend, rays, boxes = self._backend, self._rays, self._boxes.items()
         most = block_rays(self._boxes[LOW].grid.size, backend.xp is not np)
-        most //= math.prod(rays.shape[1:])
-        self._blocks: list[tuple[slice, dict[str, ProjectorPair]]] = []
-        for some in even_slices(rays.shape[0], most) if rays.shape[0] else ():
-            geometry, boxes = rays.geometry(some), self._boxes.items()
+        places = np.flatnonzero(rays.views % (step * self._sampling.view_step) == 0).tolist()
+        blocks = []
+        for run in even_slices(len(places), most // math.prod(rays.shape[1:])) if places else ():
+            some = slice(places[run.start], places[run.stop - 1] + 1, step)
+            geometry = rays.geometry(some)
             pairs = {name: backend.projector(geometry, b.grid, b.support) for name, b in boxes}
-            self._blocks.append((some, pairs))
+            blocks.append((some, pairs))
+        return blocks
 
     def _zeros(self) -> dict[str, Array]:
         xp = self._backend.xp
@@ -185,7 +209,7 @@ class ScanTerm:
         return {name: box.to_common(self._backend, volumes.pop(name), order) for name, box in boxes}
 
     def _projected(
-        self, scanner: Scanner, shifts: Floats, volumes: Volumes
+        self, blocks: list[Block], scanner: Scanner, shifts: Floats, volumes: Volumes
     ) -> Iterator[tuple[slice, dict[str, ProjectorPair], Views, Lines]]:
         """Yield each block of views, its projectors, its data and its line integrals."""
         backend, rays = self._backend, self._rays
@@ -193,7 +217,7 @@ class ScanTerm:
         for name, box in self._boxes.items():
             moved[name] *= box.support
         spectrum = backend.asarray(scanner.spectrum_table(self._scan))
-        for some, pairs in self._blocks:
+        for some, pairs in blocks:
             lines = {
                 n: pair.unpack(pair.forward(moved[n]), copy=False) for n, pair in pairs.items()
             }
@@ -204,9 +228,9 @@ class ScanTerm:
                 low += rays.enlarge(self._fixed[0][some], self._fixed[1])
             blur = scanner.acquisitions[self._scan].blur
             taps = backend.asarray(blur_taps(blur, shifts[rays.views[some]]))
-            views = Views(
-                rays.target[some], rays.root_weights[some], rays.open_rows[some], taps, spectrum
-            )
+            own = rays.target, rays.root_weights, rays.open_rows
+            target, roots, open_rows = (backend.xp.ascontiguousarray(a[some]) for a in own)
+            views = Views(target, roots, open_rows, taps, spectrum)
             yield some, pairs, views, (low, backend.xp.zeros_like(low) if high is None else high)
 
     def _stride(self, views: int) -> int:
@@ -235,34 +259,43 @@ class ScanTerm:
             review.products += normal_products(linearise(scanner, self._scan, sample), self._ramp)
             review.sampled += sample.target.size
             review.darkest += sample.darkest
-            clear = lines[0] * (lines[1] <= 0)
-            review.depths += [np.vdot(clear, depths) for depths in (rays.depths(first + at), clear)]
 
-    def _review(
-        self, found: Review, block: slice, views: Views, residual: Array, gain: Array
-    ) -> None:
-        """Add up the misses, and work out the Gauss-Newton step of each view's shift."""
-        if not self._sampling.finest:
-            return
-        backend, indices = self._backend, self._rays.views[block]
-        for some in view_pieces(backend, residual.shape):
-            target, missed = views.target[some], residual[some]
-            for axis in (1, 2):
-                after, at, before = ((slice(None),) * axis + (s,) for s in _NEIGHBOURS)
-                slope = (target[after] - target[before]) * gain[some][at]
-                pull, curvature = (self._view_sums(slope * x) for x in (missed[at], slope))
-                found.shifts[indices[some], axis - 1] = -pull / (curvature / 2 + 2 * _SHIFT_DAMPING)
-            shaded = (target < self._sampling.shaded_below) & (views.root_weights[some] > 0)
-            squares, rays = self._view_sums(missed * missed * shaded), self._view_sums(shaded)
-            found.squares, found.rays = found.squares + squares.sum(), found.rays + rays.sum()
-            means = squares / np.maximum(rays, 1)
-            if found.worst is None or means.max() > found.worst[0]:
-                k = int(means.argmax())
-                picture = backend.xp.stack([-backend.xp.log(target[k]), missed[k]])
-                found.worst = float(means[k]), int(indices[some][k]), picture
+    def _add_depths(self, review: Review, first: int, sampled: dict[int, list[Floats]]) -> None:
+        for at, (low, high) in sampled.items():
+            clear = low * (high <= 0)
+            review.depths += [(clear * y).sum() for y in (self._rays.depths(first + at), clear)]
 
-    def _view_sums(self, views: Array) -> Floats:
-        return np.asarray(self._backend.to_host(views.sum(axis=(1, 2))), np.float64)
+    def _add_misses(self, review: Review, block: slice, views: Views, residual: Array) -> None:
+        backend, shaded_below = self._backend, self._sampling.shaded_below
+
+        def sums(some: slice) -> Floats:
+            shaded = (views.target[some] < shaded_below) & (views.root_weights[some] > 0)
+            return _view_sums(backend, residual[some] ** 2 * shaded, shaded)
+
+        squares, rays = np.hstack(map_slices(backend, sums, residual.shape))
+        k = int((means := squares / np.maximum(rays, 1)).argmax())
+        picture = backend.xp.stack([-backend.xp.log(views.target[k]), residual[k]])
+        worst = float(means[k]), int(self._rays.views[block][k]), picture
+        review.add(Review(0 * review.shifts, squares.sum(), rays.sum(), worst=worst))
+
+
+def _shift_steps(backend: Backend, views: Views, residual: Array, gain: Array) -> Floats:
+    """Return the Gauss-Newton step of each view's shift, `[view, 2]`."""
+
+    def steps(some: slice) -> Floats:
+        target, found = views.target[some], []
+        for axis in (1, 2):
+            after, at, before = ((slice(None),) * axis + (s,) for s in _NEIGHBOURS)
+            slope = (target[after] - target[before]) * gain[some][at]
+            pull, curvature = _view_sums(backend, slope * residual[some][at], slope * slope)
+            found.append(-pull / (curvature / 2 + 2 * _SHIFT_DAMPING))
+        return np.transpose(found)
+
+    return np.vstack(map_slices(backend, steps, residual.shape))
+
+
+def _view_sums(backend: Backend, *arrays: Array) -> Floats:
+    return np.array([backend.to_host(views.sum(axis=(1, 2))) for views in arrays], np.float64)
 
 
 _NEIGHBOURS = slice(2, None), slice(1, -1), slice(None, -2)
