@@ -1,12 +1,13 @@
 """How far each ray may be expected to miss the model: by its noise, and by the model's limits."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.core import Array
+from mpf_gpu.core import Array, Floats
 
 FLOOR = 0.004
 """Added to the model and to the primary signal before their logarithm, for the darkest rays."""
@@ -64,6 +65,20 @@ def measure_noise(backend: Backend, projections: Array) -> Noise:
     # Noise differs as much from one view to any other. The part's shadow differs more as it turns.
     is_noise = np.median(later[live] / paired[live]) < 1.3 and variance > 1 / _MOST_PHOTONS
     return Noise(1 / variance, float(blur) if is_noise else 0.0)
+
+
+def missed_variance(misses: Floats, trust: Floats) -> float:
+    """Return the 1 / N that the fine detail of a view's `misses` of t, over √t, shows.
+
+    They hold what differences between views can't: a detector's fixed pattern, or compression.
+    Only the more trusted half counts, of the rays whose `trust` is above 0. With none, it is NaN.
+    """
+    pairs = np.minimum(trust[:, :-1:2], trust[:, 1::2])
+    trust = np.minimum(pairs[:, 1:], pairs[:, :-1])
+    if not (trust > 0).any():
+        return math.nan
+    detail = _paired_difference(misses)[trust >= np.median(trust[trust > 0])]
+    return float(np.median(np.abs(detail)) / special.ndtri(0.75)) ** 2
 
 
 def _paired_difference(values: Array) -> Array:

@@ -82,6 +82,7 @@ class Channel:
         """Ease the prior where Aᵀw, `mean`, is low, and tighten it in `beside_metal`."""
         xp, tuning = self._backend.xp, self._tuning
         factors = xp.clip(mean / np.float32(self._typical_mean), _LEAST_MEAN, 1) ** adaptation
+        factors[dilate(beside_metal)] = tuning.beside_metal**0.5
         factors[beside_metal] = tuning.beside_metal
         # The prior's kernel takes the longer steps, and the gradient is scaled back by as much.
         self._factors = factors.astype(np.float16)

@@ -132,7 +132,9 @@ def _volume(problem: Problem, solver: PolySolver) -> tuple[Array, Array | None]:
             metal = high * (top > least) / xp.maximum(top, least)
             metal *= metal > 0.1
     fitted = max(own.blur for own in solver.scanner.acquisitions)
-    return blur(volume, middle=2 / float(np.clip(fitted, *TUNING.kept_blur)) - 2), metal
+    (least, most), (wide, share) = TUNING.kept_blur, TUNING.wide_blur
+    kept = max(min(fitted, most - share * max(solver.found["noise_blur"] - wide, 0)), least)
+    return blur(volume, middle=2 / kept - 2), metal
 
 
 def _pixel_weights(problem: Problem, shares: Sequence[Array]) -> Array:

@@ -33,7 +33,7 @@ class Misfit:
         self._terms: list[ScanTerm] = []
         self._scans: list[int] = []
         for k, (scan, pose) in enumerate(zip(problem.scans, problem.poses, strict=True)):
-            for run in _runs(scan, pieces, self.noise[k].photons):
+            for run in _runs(scan, pieces):
                 self._terms.append(problem.executor.create(ScanTerm, k, run, pose))
                 self._scans.append(k)
 
@@ -69,7 +69,7 @@ class Misfit:
         return totals, reviews
 
 
-def _runs(scan: Scan, pieces: int, photons: float) -> Iterator[ViewRun]:
+def _runs(scan: Scan, pieces: int) -> Iterator[ViewRun]:
     count = len(scan.projections)
     weights = scan.weights
     if weights is not None and weights.dtype != np.bool_ and (most := float(weights.max())) != 1:
@@ -82,5 +82,4 @@ def _runs(scan: Scan, pieces: int, photons: float) -> Iterator[ViewRun]:
             select_views(scan.geometry, views),
             first=views.start,
             lead=start - views.start,
-            photons=photons,
         )

@@ -14,7 +14,7 @@ from mpf_gpu.core.geometry import Geometry, bin_geometry, crop_detector, select_
 from mpf_gpu.physics import stray
 from mpf_gpu.physics.blur import REACH
 from mpf_gpu.physics.fit import Sample
-from mpf_gpu.physics.noise import FLOOR, ray_variance
+from mpf_gpu.physics.noise import FLOOR, missed_variance, ray_variance
 
 Window = tuple[slice, slice]
 _SAMPLED_ROWS, _DARKEST_PERCENT = 12, 2
@@ -34,7 +34,6 @@ class ViewRun:
     Attributes:
         first: The index, in the whole scan, of the first view that is given.
         lead: How many of them only come along so that the next ones' lag is known.
-        photons: The count in air, as measured on the whole scan.
     """
 
     projections: Array
@@ -42,7 +41,6 @@ class ViewRun:
     geometry: Geometry
     first: int
     lead: int
-    photons: float
 
 
 class Halos:
@@ -104,9 +102,9 @@ class Rays:
 
         map_slices(self._backend, take_off, self.shape)
 
-    def weigh(self, slack: float, shaded_below: float) -> None:
+    def weigh(self, photons: float, slack: float, shaded_below: float) -> None:
         """Weigh each ray by its expected miss, with `slack` more allowed to every one."""
-        backend, photons = self._backend, self._run.photons * self.factor**2
+        backend, photons = self._backend, photons * self.factor**2
 
         def weigh(some: slice) -> None:
             measured = self._measured(self.local[some])
@@ -154,6 +152,12 @@ class Rays:
         bases = stray.expected_bases(now[dark], [halo[dark] for halo in halos], change[dark])
         darkest = np.sum([*bases, now[dark]], axis=1) / max(dark.sum(), 1)
         return Sample(a[around], b[around], shift, target, roots, ends, drawn, darkest)
+
+    def noise(self, at: int, excess: Floats, shaded_below: float) -> float:
+        """Return the `missed_variance` of view `at` in the part's shadow, for unbinned pixels."""
+        root, roots = np.exp(-self.depths(at) / 2), self._backend.to_host(self.root_weights[at])
+        misses = excess / root / stray.contrast_gain(self._strengths)
+        return missed_variance(misses, roots / root * (root**2 < shaded_below)) * self.factor**2
 
     def depths(self, at: int) -> Floats:
         """Return the line integrals of view `at` as they were measured, in NumPy."""

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ from mpf_gpu.methods.poly_mpf.priors import Unknowns, make_channels
 from mpf_gpu.methods.poly_mpf.start import coarse_fdk, typical_depths
 from mpf_gpu.methods.poly_mpf.term import Review, Round, Wanted
 from mpf_gpu.methods.poly_mpf.tuning import Tuning
+from mpf_gpu.methods.poly_mpf.wander import stepped_shifts
 from mpf_gpu.methods.protocol import Problem
 from mpf_gpu.physics.beam import Materials, in_measured_units
 from mpf_gpu.physics.fit import Limits, refit
@@ -44,8 +46,6 @@ from mpf_gpu.physics.scanner import Acquisition, Scanner
 
 # The noise of a plain reconstruction is about this many times what the prior takes off.
 _NOISE_OVER_SHRINKAGE = 3.0
-# Blur taps hold no more than this.
-_MOST_SHIFT_PX = 1.5
 _MOST_BOOST = 3.0
 # A blur of this variance, in pixels², takes about half of the finest noise away.
 _HALF_WHITE_BLUR = 0.12
@@ -84,7 +84,7 @@ class PolySolver:
         self.finished = False
         self.scanner = Scanner(Materials(), (Acquisition(),) * len(problem.scans))
         self.shifts = [np.zeros((len(scan.projections), 2)) for scan in problem.scans]
-        self.found: dict[str, Any] = {}
+        self.found: dict[str, Any] = {"photons": [n.photons for n in self._misfit.noise]}
         self.arrays: dict[str, Array] = {}
 
     def step(self) -> None:
@@ -187,7 +187,8 @@ class PolySolver:
         blurs = [
             n.blur / p.sampling.factor**2 for n, p in zip(self._misfit.noise, plans, strict=True)
         ]
-        self._least_blurs = [tuning.least_blur[0] + tuning.least_blur[1] * blur for blur in blurs]
+        self._least_blurs = [tuning.least_blur * max(b - tuning.usual_blur, 0) for b in blurs]
+        self.found["noise_blur"] = sum(blurs) / len(blurs)
         volumes = {name: start.values for name, start in starts.items()}
         curvatures, shares = self._misfit.begin(plans, self.scanner, self.shifts, volumes)
         self.arrays |= {f"share{k}": share for k, share in enumerate(shares)}
@@ -215,6 +216,7 @@ class PolySolver:
             sampling_of(*placed, regions[LOW].grid.voxel_mm, finest, depth),
             {name: regions[name] for name in (LOW, HIGH, outside) if name in regions},
             self.estimate.get(outside) if finest else None,
+            self.found["photons"][scan],
             slack * min(depth, 1.0),
         )
 
@@ -226,10 +228,13 @@ class PolySolver:
 
     def _refit(self, reviews: Sequence[Review]) -> Floats:
         """Step the scanner and the shifts, and return the factor that each channel then needs."""
+        first, centre = self._problem.geometries[0], self._problem.poses[0].apply(self._outline)
+        steps = [review.shifts for review in reviews]
+        self.shifts = stepped_shifts(self.shifts, steps, first, centre.mean(axis=0))
         for k, review in enumerate(reviews):
-            self.shifts[k] = np.clip(
-                self.shifts[k] + review.shifts, -_MOST_SHIFT_PX, _MOST_SHIFT_PX
-            )
+            if missed := [variance for variance in review.noise if variance > 0]:
+                photons = self._tuning.usual_excess / median(missed)
+                self.found["photons"][k] = min(self._misfit.noise[k].photons, photons)
         products = [review.products / max(review.sampled, 1) for review in reviews]
         limits = [Limits(b, r.darkest) for b, r in zip(self._least_blurs, reviews, strict=True)]
         return self._keep_units(refit(self.scanner, products, limits, self._has_metal))
@@ -242,7 +247,7 @@ class PolySolver:
 
     def _record(self, reviews: Sequence[Review]) -> float:
         misfits = [_misfit_of(review) for review in reviews]
-        self.found |= {"misfits": misfits, "photons": [n.photons for n in self._misfit.noise]}
+        self.found["misfits"] = misfits
         measured, modelled = reviews[0].depths
         self.found["gain"] = float(measured / modelled) if measured > 0 and modelled > 0 else 1.0
         self.found["worst_views"] = [review.worst and review.worst[1] for review in reviews]

@@ -16,6 +16,7 @@ from mpf_gpu.methods.execution import Volumes
 from mpf_gpu.methods.poly_mpf.fields import HIGH, LOW, Field, Region, in_scan
 from mpf_gpu.methods.poly_mpf.levels import Sampling
 from mpf_gpu.methods.poly_mpf.rays import Halos, Rays, ViewRun
+from mpf_gpu.methods.poly_mpf.wander import shift_steps
 from mpf_gpu.physics.blur import blur_taps
 from mpf_gpu.physics.fit import PARAMETERS, linearise, normal_products
 from mpf_gpu.physics.noise import FLOOR
@@ -31,8 +32,6 @@ _LEAST_BLOCK_RAYS = 1 << 22
 _SAMPLED_VIEWS = 12
 # A thick ray's attenuation hardly falls below these shares of a typical one's, however it hardens.
 _LEAST_SLOPES = (0.7, 0.3)
-# A view with no edges in it keeps its shift, as if that were known to a tenth of a pixel.
-_SHIFT_DAMPING = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +41,14 @@ class Round:
     Attributes:
         regions: Those of the volumes that are solved for, and that its rays cross.
         fixed_exterior: The exterior, if it is no longer solved for.
+        photons: The count in air that the noise of a pixel stands for.
         slack: A miss of the line integral that every ray is allowed.
     """
 
     sampling: Sampling
     regions: Mapping[str, Region]
     fixed_exterior: Field | None
+    photons: float
     slack: float
 
 
@@ -69,6 +70,7 @@ class Review:
         squares, rays: The sum of the squared misses of the rays through the part, and their count.
         products, sampled: The sum of a sample's `normal_products`, and its count of rays.
         darkest: The sum of the samples' `darkest`.
+        noise: The `missed_variance` of each of those views.
         depths: Over that sample's rays that miss the metal, Σ a y and Σ a², where a is the line
             integral of the volume and y the measured one.
         worst: The view that misses most: its mean square, its index, and its line integrals and
@@ -81,6 +83,7 @@ class Review:
     products: Floats = field(default_factory=lambda: np.zeros((PARAMETERS + 1,) * 2))
     sampled: int = 0
     darkest: Floats = field(default_factory=lambda: np.zeros(len(NAMES) + 1))
+    noise: list[float] = field(default_factory=list)
     depths: Floats = field(default_factory=lambda: np.zeros(2))
     worst: tuple[float, int, Array] | None = None
 
@@ -89,6 +92,7 @@ class Review:
         self.shifts += other.shifts
         self.depths += other.depths
         self.darkest += other.darkest
+        self.noise += other.noise
         self.squares, self.rays = self.squares + other.squares, self.rays + other.rays
         self.products, self.sampled = self.products + other.products, self.sampled + other.sampled
         if other.worst and (self.worst is None or other.worst[0] > self.worst[0]):
@@ -123,7 +127,7 @@ class ScanTerm:
         if plan.sampling != getattr(self, "_sampling", None):
             self._set_level(plan)
         self._rays.set_stray(scanner.acquisitions[self._scan].stray)
-        self._rays.weigh(plan.slack, plan.sampling.shaded_below)
+        self._rays.weigh(plan.photons, plan.slack, plan.sampling.shaded_below)
         self._set_regions(plan.regions)
         with backend.step():
             first, second = self._zeros(), self._zeros()
@@ -161,7 +165,7 @@ class ScanTerm:
                 if wanted >= Wanted.MISFIT and self._sampling.finest:
                     self._add_misses(review, some, views, missed[0])
                 if wanted == Wanted.FIT and self._sampling.finest:
-                    review.shifts[self._rays.views[some]] = _shift_steps(backend, views, *missed)
+                    review.shifts[self._rays.views[some]] = shift_steps(backend, views, *missed)
                 misfit_gradient(backend, views, self._ramp, missed, *lines)
                 del missed
                 for name, pair in pairs.items():
@@ -259,6 +263,8 @@ class ScanTerm:
             review.products += normal_products(linearise(scanner, self._scan, sample), self._ramp)
             review.sampled += sample.target.size
             review.darkest += sample.darkest
+            if self._sampling.finest:
+                review.noise.append(rays.noise(first + at, excess, self._sampling.shaded_below))
 
     def _add_depths(self, review: Review, first: int, sampled: dict[int, list[Floats]]) -> None:
         for at, (low, high) in sampled.items():
@@ -266,36 +272,15 @@ class ScanTerm:
             review.depths += [(clear * y).sum() for y in (self._rays.depths(first + at), clear)]
 
     def _add_misses(self, review: Review, block: slice, views: Views, residual: Array) -> None:
-        backend, shaded_below = self._backend, self._sampling.shaded_below
+        backend, xp, shaded_below = self._backend, self._backend.xp, self._sampling.shaded_below
 
-        def sums(some: slice) -> Floats:
+        def sums(some: slice) -> Array:
             shaded = (views.target[some] < shaded_below) & (views.root_weights[some] > 0)
-            return _view_sums(backend, residual[some] ** 2 * shaded, shaded)
+            return xp.stack([a.sum(axis=(1, 2)) for a in (residual[some] ** 2 * shaded, shaded)])
 
-        squares, rays = np.hstack(map_slices(backend, sums, residual.shape))
+        found = xp.concatenate(map_slices(backend, sums, residual.shape), axis=1)
+        squares, rays = backend.to_host(found)
         k = int((means := squares / np.maximum(rays, 1)).argmax())
-        picture = backend.xp.stack([-backend.xp.log(views.target[k]), residual[k]])
+        picture = xp.stack([-xp.log(views.target[k]), residual[k]])
         worst = float(means[k]), int(self._rays.views[block][k]), picture
         review.add(Review(0 * review.shifts, squares.sum(), rays.sum(), worst=worst))
-
-
-def _shift_steps(backend: Backend, views: Views, residual: Array, gain: Array) -> Floats:
-    """Return the Gauss-Newton step of each view's shift, `[view, 2]`."""
-
-    def steps(some: slice) -> Floats:
-        target, found = views.target[some], []
-        for axis in (1, 2):
-            after, at, before = ((slice(None),) * axis + (s,) for s in _NEIGHBOURS)
-            slope = (target[after] - target[before]) * gain[some][at]
-            pull, curvature = _view_sums(backend, slope * residual[some][at], slope * slope)
-            found.append(-pull / (curvature / 2 + 2 * _SHIFT_DAMPING))
-        return np.transpose(found)
-
-    return np.vstack(map_slices(backend, steps, residual.shape))
-
-
-def _view_sums(backend: Backend, *arrays: Array) -> Floats:
-    return np.array([backend.to_host(views.sum(axis=(1, 2))) for views in arrays], np.float64)
-
-
-_NEIGHBOURS = slice(2, None), slice(1, -1), slice(None, -2)

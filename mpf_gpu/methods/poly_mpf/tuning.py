@@ -34,14 +34,17 @@ class Tuning:
     final_strength: float = 0.85
     """Its multiples on the coarse levels, and for `low` in a final round. Less finds fainter
     defects beside metal, and leaves more streaks there."""
-    white_noise: float = 2.3
+    white_noise: float = 1.0
     """In a final round, it is this much stronger again if no blur has taken the finest noise."""
     adaptation: float = 0.33
     """In a final round, it falls by this power of the weight of a voxel's rays. At 0 it erases
     specks between pins, and at 0.5, where it follows the noise, it lets streaks through."""
     beside_metal: float = 4.0
     """Its multiple for `low` in the metal's region. Voxels can't follow a metal's edge exactly, and
-    the rays would have them ring into a dark rim."""
+    the rays would have them ring into a dark rim. One voxel further out, it is the root of this."""
+    usual_excess: float = 1.3
+    """The misses' fine detail has this many times the variance of the noise that was measured
+    between views. If it has more, the rest counts as noise too."""
     usual_misfit: float = 1.1
     """Above this, it grows with the misfit, up to threefold."""
     given_back: float = 1.0
@@ -56,12 +59,16 @@ class Tuning:
     """Around voxels this many times the matrix, and dense enough for this line integral across the
     part's box, attenuation may have the metal's dependence on energy. Elsewhere it has the
     matrix's, but can still take any value."""
-    least_blur: tuple[float, float] = (-0.15, 0.5)
-    """The fitted blur's variance is at least the first, plus the second times that of the noise.
-    A negative one takes back what the voxels give, which would else be charged to the glare."""
+    least_blur: float = 0.5
+    usual_blur: float = 0.3
+    """The fitted blur's variance is at least the first times what that of the noise has over the
+    second, in pixels². Resampling a detector gives its noise about that much."""
     kept_blur: tuple[float, float] = (0.05, 0.24)
     """Variances in pixels². The fitted blur is given back to the result, within these, since
     undoing all of it makes specks brighter than they are."""
+    wide_blur: tuple[float, float] = (0.5, 0.7)
+    """A wide blur is only partly undone. So the upper limit falls by the second times what the
+    noise's blur has over the first."""
 
 
 TUNING = Tuning()
