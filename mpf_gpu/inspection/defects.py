@@ -22,6 +22,11 @@ SEEN_WELL = 0.25
 # A denoiser shrinks a defect by no more than this. Any further amplitude is the model's error.
 _MOST_AMPLITUDE = 1.6
 _DISTINCT = 5.0
+# The rays hold the very noise that made a peak in the volume, so they can't refute a small one.
+# Among a million voxels, such peaks reach this many times the significance of a broad region.
+_SPECK_MARGIN = 2.5
+# Poses may differ by this much in a real defect's amplitude, beyond so many times their errors.
+_POSES_DIFFER, _AGREE_WITHIN = 0.15, 2.5
 
 
 @dataclass(frozen=True)
@@ -124,11 +129,14 @@ def list_defects(survey: Survey, thresholds: Thresholds) -> Defects:
     )
     listed = shown & ~too_large & (columns["diameter_mm"] >= thresholds.min_diameter_mm)
     refused = ((survey.errors < SEEN_WELL) & (survey.amplitudes < WANTED)).any(axis=1)
+    refused |= _disagree(survey.amplitudes, survey.errors)
     wanted = (amplitude > WANTED) & (
         np.minimum(amplitude, _MOST_AMPLITUDE) * np.sqrt(weight) >= least
     )
     # Errors that follow the metal or an edge are in every pose, but their surroundings are uneven.
     distinct = contrast >= _DISTINCT * columns["unevenness"]
+    speck = np.isin(columns["kind"], ("pore", "inclusion")) & (contrast < CLEAR)
+    distinct &= ~speck | (in_volume >= _SPECK_MARGIN * least)
     confirmed = wanted & distinct & ~refused
     table = _table(survey, columns["kind"], listed, confirmed, significance)
     features = np.where(columns["contrast"] < 0, "cavity", "insert")
@@ -147,6 +155,13 @@ def list_defects(survey: Survey, thresholds: Thresholds) -> Defects:
     return Defects(
         table, design, dict(vars(thresholds)), porosity, smallest, survey.cells, sentence, figures
     )
+
+
+def _disagree(amplitudes: Array, errors: Array) -> Array:
+    """Tell for each indication whether its poses want amounts that can't be of one thing."""
+    errors = np.hypot(errors, _POSES_DIFFER)
+    scores = (np.nan_to_num(amplitudes) - pooled(amplitudes, errors)[0][:, None]) / errors
+    return (scores**2).sum(axis=1) > _AGREE_WITHIN**2 * max(errors.shape[1] - 1, 1)
 
 
 def _table(

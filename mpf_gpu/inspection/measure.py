@@ -6,7 +6,7 @@ import numpy as np
 from scipy import spatial
 
 from mpf_gpu.core import Array, Floats
-from mpf_gpu.inspection.noise import LEAST_NOISE
+from mpf_gpu.inspection.noise import CELL, LEAST_NOISE, undershoot
 from mpf_gpu.inspection.part import METAL, Part
 from mpf_gpu.inspection.regions import Regions, Voxels
 from mpf_gpu.operators.filters import dilate
@@ -68,6 +68,8 @@ def measure_regions(
     in_skin = (core.sum(core.read(skin)) > size / 2) & ~void
     rim = np.select([in_skin | at_metal & ~void, to_surface < part.skin], [_RIM, _BESIDE_RIM])
     streaks = _STREAKS * noise * ((to_metal < _STREAK_VOXELS) & ~void)
+    depth = undershoot(part.smooth)[tuple(centres.astype(int).T // CELL)]
+    streaks = np.maximum.reduce([streaks, depth / regions.level, -1 - contrast])
     x, y, z = (part.grid.origin_mm + centres[:, ::-1] * voxel).T
     return {
         "kind": kind,

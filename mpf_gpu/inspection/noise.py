@@ -12,6 +12,7 @@ LEAST_NOISE = 0.01
 # The median of the differences between two normal values, in their standard deviations.
 _MEDIAN_DIFFERENCE = 0.954
 _FEWEST_DIFFERENCES = 24
+_STREAK_CELLS = 6
 
 
 def cell_grid(grid: Grid) -> Grid:
@@ -26,6 +27,15 @@ def cell_sums(volume: Array) -> Array:
     for axis, size in enumerate(volume.shape):
         volume = np.add.reduceat(volume, np.arange(0, size, CELL), axis, np.float32)
     return volume
+
+
+def undershoot(volume: Array) -> Array:
+    """Return how far under zero the cells around each cell reach.
+
+    Nothing attenuates less than air, so that is the depth of the streaks there.
+    """
+    means = cell_sums(volume) / CELL**3
+    return ndimage.maximum_filter(np.maximum(-means, 0), 2 * _STREAK_CELLS + 1)
 
 
 def local_noise(smooth: Array, sound: Array) -> Array:
