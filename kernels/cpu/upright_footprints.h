@@ -40,9 +40,10 @@ MPF_INLINE void each_footprint(const Scanner& scanner, const UprightView& view, 
   const float depth_0 = corner, ahead_x = view.ahead[0], ahead_y = view.ahead[1];
   const float ray_x = frame.ray[0], ray_y = frame.ray[1], half_focus = focus / 2;
   const float gain_0 = scanner.voxel_mm * (PerRow ? view.sheet_depth : view.focus_rows);
-  const float middle_0 = frame.first_sheet + 0.5, cols = frame.cols;
+  const float middle_0 = view.middle(frame.first_sheet), cols = frame.cols;
   const int sheet_0 = frame.sheet_origin, sheet_x = view.sheet_step[0],
             sheet_y = view.sheet_step[1];
+  const int unseen = within(-frame.first_sheet, frame.sheets);
   const int pitch = frame.groups * kLanes;
   const std::int32_t *xs = columns.x, *ys = columns.y;
   for (int i = 0, count = columns.block->columns; i < count; i += kLanes) {
@@ -53,7 +54,7 @@ MPF_INLINE void each_footprint(const Scanner& scanner, const UprightView& view, 
     const Vec middle = centre + (side_0 + x * side_x + y * side_y) * inverse;
     const Vec half = half_focus * inverse * (facing * inverse);
     const Vec left = max(middle - half, Vec{}), right = min(middle + half, splat(cols));
-    const Ints lands = (right > left) & (depth >= float(kLeastDepth));
+    const Ints lands = (right > left) & (depth >= float(kLeastDepth)) & (sheet >= unseen);
     const Ints pixel = truncate(only(lands, left));
     const Vec start = left - to_floats(pixel), end = only(lands, right - to_floats(pixel));
     const Vec gain = (PerRow ? gain_0 * (middle_0 + to_floats(sheet)) : splat(gain_0)) / facing;

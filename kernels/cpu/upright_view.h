@@ -35,11 +35,16 @@ struct UprightView {
     if (falling) centre_row = rows - centre_row;
     const double reach = std::max(centre_row, rows - centre_row);
     sheet_depth = std::max(kThinnest, std::min(kThickest, 2 * kSheetError * focus_rows / reach));
+    // Voxels near the axis have one depth in every view, so the sheets move from view to view.
+    constexpr double kTurns = 61.803;
+    sheet_phase = std::fmod(kTurns * std::abs(ahead[0] * ahead[1]), 1.0);
     for (int k : {0, 1}) sheet_step[k] = int(std::lrint(ahead[k] / sheet_depth * kSheetUnit));
   }
 
+  // How far a sheet's middle is from the source, in sheets.
+  double middle(double sheet) const { return sheet + 0.5 + sheet_phase; }
   // The rows to a voxel.
-  double stretch(double sheet) const { return focus_rows / ((sheet + 0.5) * sheet_depth); }
+  double stretch(double sheet) const { return focus_rows / (middle(sheet) * sheet_depth); }
 
   // Whether the rows are stored from the top down.
   bool falling;
@@ -48,7 +53,8 @@ struct UprightView {
   double across[2], ahead[2];
   // The length of that normal, in columns and in rows, and where it lands.
   double focus_cols, focus_rows, centre_col, centre_row;
-  double sheet_depth;
+  // The first sheet starts `sheet_phase` of its depth from the source. Nothing nearer is seen.
+  double sheet_depth, sheet_phase;
   // The sheets to a voxel along x and y, times kSheetUnit.
   std::int32_t sheet_step[2];
 };
@@ -107,7 +113,7 @@ struct Frame {
     const int along_x = view.sheet_step[0] * (block.nx - 1);
     const int along_y = view.sheet_step[1] * (block.ny - 1);
     const double corner =
-        std::floor(ray[0] * view.sheet_step[0] + ray[1] * view.sheet_step[1] + kNudge);
+        std::floor(ray[0] * view.sheet_step[0] + ray[1] * view.sheet_step[1] + kNudge - view.sheet_phase * kSheetUnit);
     first_sheet = std::floor((corner + std::min(along_x, 0) + std::min(along_y, 0)) / kSheetUnit);
     sheet_origin = within(corner - first_sheet * kSheetUnit, 1 << 30);
     sheets = ((sheet_origin + std::max(along_x, 0) + std::max(along_y, 0)) >> kSheetBits) + 1;

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::mpf_gpu.DataWarning")
 
 
 @pytest.mark.parametrize("method", ["pixel-mpf", "ray-mpf"])
-def test_a_fusion_stays_on_its_gpu_and_agrees_with_the_cpu(machine, method, request):
+def test_a_fusion_stays_on_its_gpu_and_agrees_with_the_cpu(machine, method):
     scans, grid = scans_of(40), simulate.fitting_grid(PART, 40)
     given, marks = on_gpu(scans), []
 
@@ -41,9 +41,6 @@ def test_a_fusion_stays_on_its_gpu_and_agrees_with_the_cpu(machine, method, requ
     errors = [simulate.score(truth, v)["error"] for v in (found.volume.get(), wanted.volume)]
     assert np.abs(found.pixel_weights.get() - wanted.pixel_weights).mean() < 0.02
     assert errors[0] < 1.15 * errors[1]
-    if method == "pixel-mpf":
-        reason = "The CPU projector's sheets put the metal 3.4% away. Thinner ones give 1.3%."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     assert distance(found.volume.get(), wanted.volume) < 0.03
 
 

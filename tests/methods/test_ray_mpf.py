@@ -54,14 +54,11 @@ def test_it_beats_the_papers_method_and_keeps_the_pores(part, options):
 
 
 @pytest.mark.parametrize("part", [parts.HOUSING, parts.EMPTY_CAN], ids=["housing", "can"])
-def test_no_material_is_invented_in_a_cavity(part, request):
+def test_no_material_is_invented_in_a_cavity(part):
     result, truth, figures = fused(part)
     cavity = ndimage.binary_erosion(truth.body & (truth.attenuation == 0), iterations=2)
     assert cavity.sum() > 200
     assert result.volume[cavity].mean() < 0.1 * figures["host"]
-    if part is parts.EMPTY_CAN:
-        reason = "One voxel beside the wall reaches 0.52, and it moves with the projector's sheets."
-        request.applymarker(pytest.mark.xfail(reason=reason))
     assert result.volume[cavity].max() < 0.5 * figures["host"]
 
 

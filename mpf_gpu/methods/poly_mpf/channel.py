@@ -151,7 +151,9 @@ class Channel:
             move = new[some] - self.values[some]
             scaled = move / (self._steps[some] + 1e-30)
             scaled *= self._steps[some] > 0
-            sums = [(a * b).sum() for a, b in ((move, move), (move, scaled), (scaled, self._move[some]))]
+            sums = [
+                (a * b).sum() for a, b in ((move, move), (move, scaled), (scaled, self._move[some]))
+            ]
             self._move[some] = move
             return xp.stack(sums)
 

@@ -156,7 +156,9 @@ class ScanTerm:
         with backend.step():
             self._rays.set_stray(scanner.acquisitions[self._scan].stray)
             totals = self._zeros()
-            for some, pairs, views, lines in self._projected(self._blocks, scanner, shifts, volumes):
+            for some, pairs, views, lines in self._projected(
+                self._blocks, scanner, shifts, volumes
+            ):
                 sampled = self._sampled(some, lines, len(shifts)) if wanted >= Wanted.LEVEL else {}
                 missed = misses(backend, views, *lines)
                 self._add_depths(review, some.start, sampled)
