@@ -8,7 +8,7 @@
 namespace mpf::MPF_ISA {
 namespace {
 
-constexpr int kBlockSide = 40;
+constexpr int kBlockSide = 56;
 static_assert(kBlockSide * kBlockSide <= PixelLists::kMostColumns);
 // An odd number of cache lines spreads a group's columns over the cache's sets.
 constexpr Index kStripPitch = kMostHeight + kLineFloats;

@@ -33,7 +33,7 @@ def small_slices(backend: Backend, shape: tuple[int, ...]) -> Iterator[slice]:
 
 
 def map_slices(backend: Backend, work: Callable[[slice], T], shape: tuple[int, ...]) -> list[T]:
-    """Return `work` of each small slice of the first axis, in order. The host's cores share them."""
+    """Return `work` of each small slice of the first axis, in order. A CPU's cores share them."""
     if not shape[0]:
         return []
     if backend.name != "cpu":

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.backends.chunks import small_slices
+from mpf_gpu.backends.chunks import map_slices
 from mpf_gpu.core import Array, ConeBeam, Floats
 from mpf_gpu.core.cone_beam import centre_px
 
@@ -35,9 +35,12 @@ def derotate(
         return projections, derotated
     xp, passes = backend.xp, _passes(backend, geometry, derotated, order)
     result = xp.empty((len(projections), *derotated.detector_shape), np.float32)
-    for views in small_slices(backend, projections.shape):
+
+    def turn(views: slice) -> None:
         block = interpolate_views(backend, projections[views], passes, ringing=ringing)
         result[views] = block.reshape(-1, *derotated.detector_shape)
+
+    map_slices(backend, turn, projections.shape)
     return result, derotated
 
 

@@ -1,4 +1,4 @@
-"""Each view's shift on the detector, from the wander of the focal spot or the run-out of the axis."""
+"""Each view's shift on the detector, from the focal spot's wander or the axis's run-out."""
 
 from collections.abc import Sequence
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.backends.chunks import even_slices, small_slices
+from mpf_gpu.backends.chunks import even_slices, map_slices
 from mpf_gpu.core import Array, ConeBeam, Floats, Grid
 from mpf_gpu.core.cone_beam import centre_px, pixel_at_axis_mm
 from mpf_gpu.core.grid import axes_mm
@@ -159,7 +159,8 @@ def _weighted(
     first, last = plan.margins[0], cols - plan.margins[1]
     left, right = plan.continued
     result = backend.xp.empty((len(projections), rows, cols), np.float32)
-    for views in small_slices(backend, result.shape):
+
+    def weigh(views: slice) -> None:
         block, real = result[views], projections[views]
         block[..., : first - left] = block[..., last + right :] = 0
         block[..., first:last] = real
@@ -169,6 +170,8 @@ def _weighted(
             block[..., last : last + right] = truncation_padding(backend, real[..., ::-1], right)
         block *= cosines
         block *= weights[views, None]
+
+    map_slices(backend, weigh, result.shape)
     return result
 
 
