@@ -12,7 +12,7 @@ from mpf_gpu.core.checks import freeze, numbers
 from mpf_gpu.inspection.detection_limit import detection_limit, smallest_pores
 from mpf_gpu.inspection.measure import CLEAR
 from mpf_gpu.inspection.regions import LEAST_CONTRAST
-from mpf_gpu.inspection.survey import LEAST_SIGNIFICANCE, MEASURES, Survey, pooled
+from mpf_gpu.inspection.survey import LEAST_SIGNIFICANCE, MEASURES, NOISES, Survey, pooled
 
 AIR_KINDS = ("pore", "crack", "gap", "void")
 WANTED = 0.5
@@ -135,8 +135,9 @@ def list_defects(survey: Survey, thresholds: Thresholds) -> Defects:
     )
     # Errors that follow the metal or an edge are in every pose, but their surroundings are uneven.
     distinct = contrast >= _DISTINCT * columns["unevenness"]
+    noises = [columns[name] for name in NOISES]
     speck = np.isin(columns["kind"], ("pore", "inclusion")) & (contrast < CLEAR)
-    distinct &= ~speck | (in_volume >= _SPECK_MARGIN * least)
+    distinct &= ~speck | (contrast >= _SPECK_MARGIN * least * np.maximum(*noises))
     confirmed = wanted & distinct & ~refused
     table = _table(survey, columns["kind"], listed, confirmed, significance)
     features = np.where(columns["contrast"] < 0, "cavity", "insert")

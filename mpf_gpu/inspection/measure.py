@@ -66,7 +66,10 @@ def measure_regions(
     across = np.where(pore, across + _ball_diameter(volume) - _ball_diameter(size), across)
     ball_area = math.pi * _ball_diameter(np.where(kind == "crack", volume, size)) ** 2
     in_skin = (core.sum(core.read(skin)) > size / 2) & ~void
-    rim = np.select([in_skin | at_metal & ~void, to_surface < part.skin], [_RIM, _BESIDE_RIM])
+    # A gap that runs into the air around the part may be a clearance of the design.
+    clearance = (kind == "gap") & (to_surface < part.skin + 1)
+    rims = [clearance, in_skin | at_metal & ~void, to_surface < part.skin]
+    rim = np.select(rims, [2 * _RIM, _RIM, _BESIDE_RIM])
     streaks = _STREAKS * noise * ((to_metal < _STREAK_VOXELS) & ~void)
     depth = undershoot(part.smooth)[tuple(centres.astype(int).T // CELL)]
     streaks = np.maximum.reduce([streaks, depth / regions.level, -1 - contrast])

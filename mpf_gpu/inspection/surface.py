@@ -1,11 +1,11 @@
 """The surface of a part, or of its metal, to a fraction of a voxel.
 
 Marching cubes finds a closed surface at one grey value. That is right for one material only, so
-each vertex then moves along its normal, to midway between the attenuations on its two sides.
+each vertex then moves along its normal, to where a sharp edge would hold as much attenuation.
 """
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import integrate, ndimage, sparse
 
 from mpf_gpu.backends.chunks import even_slices
 from mpf_gpu.core import Array
@@ -41,7 +41,7 @@ def find_surface(part: Part, metal: bool) -> tuple[Array, Array]:
     inward = _normals(vertices, faces, neighbours)
     moves = np.concatenate(
         [
-            _to_mid_level(part, vertices[some], inward[some])
+            _to_edge(part, vertices[some], inward[some])
             for some in even_slices(len(vertices), _VERTICES_AT_ONCE)
         ]
     )
@@ -63,7 +63,7 @@ def _normals(vertices: Array, faces: Array, neighbours: sparse.csr_array) -> Arr
     return np.asarray(normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-30))
 
 
-def _to_mid_level(part: Part, vertices: Array, inward: Array) -> Array:
+def _to_edge(part: Part, vertices: Array, inward: Array) -> Array:
     """Return how far inwards each vertex must move, in voxels."""
     steps = round((part.skin + 1) / _SAMPLE_STEP)
     depths = np.arange(-steps, steps + 1) * _SAMPLE_STEP
@@ -71,13 +71,15 @@ def _to_mid_level(part: Part, vertices: Array, inward: Array) -> Array:
     profiles = ndimage.map_coordinates(part.smooth, points, order=1, mode="grid-constant")
     # Each side ends where the edge has levelled off, or another edge would be taken in.
     rises, rows = np.diff(profiles), np.arange(len(vertices))
-    low = profiles[rows, steps - _edge_length(rises[:, steps - 1 :: -1])]
-    high = profiles[rows, steps + _edge_length(rises[:, steps:])]
-    under = profiles[:, :-1] - ((low + high) / 2)[:, None]
-    crosses = (under <= 0) & (under + rises > 0)
-    at = np.where(crosses, np.abs(depths[:-1] + _SAMPLE_STEP / 2), np.inf).argmin(axis=1)
-    found = depths[at] - _SAMPLE_STEP * under[rows, at] / np.maximum(rises[rows, at], 1e-30)
-    return np.where(crosses[rows, at], found, 0)
+    first, last = (
+        steps - _edge_length(rises[:, steps - 1 :: -1]),
+        steps + _edge_length(rises[:, steps:]),
+    )
+    low, high = profiles[rows, first], profiles[rows, last]
+    # Blur loses no attenuation, so the area under an edge places it, wherever the voxels lie.
+    areas = integrate.cumulative_trapezoid(profiles - low[:, None], dx=_SAMPLE_STEP, initial=0)
+    filled = (areas[rows, last] - areas[rows, first]) / np.maximum(high - low, 1e-30)
+    return np.where(high > low, depths[last] - np.clip(filled, 0, depths[last] - depths[first]), 0)
 
 
 def _edge_length(rises: Array) -> Array:

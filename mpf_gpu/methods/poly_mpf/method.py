@@ -24,6 +24,7 @@ from mpf_gpu.operators.filters import blur, dilate
 from mpf_gpu.operators.sampling import sample
 from mpf_gpu.physics import stray
 from mpf_gpu.physics.beam import ENERGIES_KEV
+from mpf_gpu.segmentation.edges import surface_blur
 
 POOR_MISFIT = 1.8
 """A scan whose rays miss the model by more standard deviations than this gets a warning."""
@@ -131,9 +132,8 @@ def _volume(problem: Problem, solver: PolySolver) -> tuple[Array, Array | None]:
             top = dilate(high, corners=True)
             metal = high * (top > least) / xp.maximum(top, least)
             metal *= metal > 0.1
-    fitted = max(own.blur for own in solver.scanner.acquisitions)
-    (least, most), (wide, share) = TUNING.kept_blur, TUNING.wide_blur
-    kept = max(min(fitted, most - share * max(solver.found["noise_blur"] - wide, 0)), least)
+    edges = surface_blur(backend, volume, solver.found["host_level"])
+    kept = float(np.clip(TUNING.edge_blur - edges, *TUNING.kept_blur))
     return blur(volume, middle=2 / kept - 2), metal
 
 

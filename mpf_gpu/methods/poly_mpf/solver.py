@@ -188,7 +188,6 @@ class PolySolver:
             n.blur / p.sampling.factor**2 for n, p in zip(self._misfit.noise, plans, strict=True)
         ]
         self._least_blurs = [tuning.least_blur * max(b - tuning.usual_blur, 0) for b in blurs]
-        self.found["noise_blur"] = sum(blurs) / len(blurs)
         volumes = {name: start.values for name, start in starts.items()}
         curvatures, shares = self._misfit.begin(plans, self.scanner, self.shifts, volumes)
         self.arrays |= {f"share{k}": share for k, share in enumerate(shares)}

@@ -63,12 +63,10 @@ class Tuning:
     usual_blur: float = 0.3
     """The fitted blur's variance is at least the first times what that of the noise has over the
     second, in pixels². Resampling a detector gives its noise about that much."""
-    kept_blur: tuple[float, float] = (0.05, 0.24)
-    """Variances in pixels². The fitted blur is given back to the result, within these, since
-    undoing all of it makes specks brighter than they are."""
-    wide_blur: tuple[float, float] = (0.5, 0.7)
-    """A wide blur is only partly undone. So the upper limit falls by the second times what the
-    noise's blur has over the first."""
+    edge_blur: float = 0.33
+    kept_blur: tuple[float, float] = (0.03, 0.17)
+    """Variances in voxels². The result is blurred, within the second two, until its edges have the
+    first. Sharper than that, specks come out brighter than they are, and metal rings."""
 
 
 TUNING = Tuning()
