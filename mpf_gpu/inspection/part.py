@@ -4,13 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from mpf_gpu.backends.cpu import CpuBackend
 from mpf_gpu.core import Array, Grid
 from mpf_gpu.core.grid import crop_grid
 from mpf_gpu.operators.filters import binomial_blur, bounding_box, dilate
-from mpf_gpu.segmentation.edges import ON_EDGE, blur_variance
 from mpf_gpu.segmentation.levels import (
     material_attenuations,
     matrix_attenuation,
@@ -136,10 +135,13 @@ def _smooth(values: Array, metal_above: float, passes: int) -> Array:
 def _edge_blur(smooth: Array, edge: Array, level: float) -> float:
     """Return the σ of the Gaussian that gives the part's outer surface its slope."""
     inner = (slice(1, -1),) * 3
-    at = np.argwhere(edge[inner] & (np.abs(smooth[inner] - level / 2) < ON_EDGE * level)) + 1
+    at = np.argwhere(edge[inner] & (np.abs(smooth[inner] - level / 2) < 0.3 * level)) + 1
     at = at[:: len(at) // 5000 + 1]
     if not len(at):
         return _USUAL_BLUR
     rises = [smooth[tuple((at + e).T)] - smooth[tuple((at - e).T)] for e in np.eye(3, dtype=int)]
-    variance = blur_variance(smooth[tuple(at.T)] / level, np.array(rises) / level)
+    slope = np.linalg.norm(rises, axis=0) / (2 * level) + 1e-9
+    density = np.exp(-(special.ndtri(smooth[tuple(at.T)] / level) ** 2) / 2) / math.sqrt(math.tau)
+    # A central difference adds a third of a voxel² of its own.
+    variance = max(float(np.median(density / slope)) ** 2 - 1 / 3, 0.0)
     return float(np.clip(math.sqrt(variance), *_BLUR_RANGE))

@@ -56,11 +56,6 @@ def exterior_name(scan: int) -> str:
     return f"exterior{scan}"
 
 
-def width_mm(grid: Grid) -> float:
-    """Return the middle one of a box's three sides."""
-    return sorted(grid.shape)[1] * grid.voxel_mm
-
-
 def tight(backend: Backend, grid: Grid, mask: Array, margin: int = 0) -> Region | None:
     """Return the region on the smallest box that holds it; `None` if it is empty."""
     box = bounding_box(backend, mask, margin)
@@ -94,12 +89,14 @@ class Split:
         regions: Where each of the `channels` may be other than zero.
         shared: The metal's region, on the part's grid.
         matrix_mu: The attenuation of the main material.
+        width_mm: The side of a cube that holds all of the material.
     """
 
     channels: Estimate
     regions: dict[str, Region]
     shared: Array
     matrix_mu: float
+    width_mm: float
 
 
 def split(
@@ -118,15 +115,17 @@ def split(
             "the projections are line integrals."
         )
     level = solid_attenuation(backend, total, level)
-    least = max(metal_above * level, metal_depth / width_mm(grid))
+    width = max(int((total > level / 2).sum()), 1) ** (1 / 3) * grid.voxel_mm
+    least = max(metal_above * level, metal_depth / width)
     shared = dilate(total > least, corners=True) & part.mask
     if (metal := tight(backend, grid, shared, 1)) is None:
-        return Split({LOW: Field(grid, total)}, {LOW: part}, shared, level)
+        return Split({LOW: Field(grid, total)}, {LOW: part}, shared, level, width)
     # The matrix goes on under the metal, so that a dark rim can't hide beside the metal's edge.
     most = level if finer or HIGH not in estimate else least
     low = xp.where(shared, xp.minimum(low, np.float32(most)), total)
     high = Field(metal.grid, Field(grid, total - low).on(backend, metal.grid) * metal.mask)
-    return Split({LOW: Field(grid, low), HIGH: high}, {LOW: part, HIGH: metal}, shared, level)
+    channels = {LOW: Field(grid, low), HIGH: high}
+    return Split(channels, {LOW: part, HIGH: metal}, shared, level, width)
 
 
 def _metal_on(backend: Backend, high: Field, part: Region, sharpen: bool) -> Array:

@@ -14,7 +14,7 @@ from mpf_gpu.core.scan import label
 from mpf_gpu.methods.confidence import confidence_of, warn_if_poor
 from mpf_gpu.methods.consensus import check_denoiser
 from mpf_gpu.methods.cost import VOXEL_VIEWS_A_SECOND, Cost, Sizes
-from mpf_gpu.methods.poly_mpf.fields import HIGH, LOW, Field, width_mm
+from mpf_gpu.methods.poly_mpf.fields import HIGH, LOW, Field
 from mpf_gpu.methods.poly_mpf.misfit import SHARE_STEP
 from mpf_gpu.methods.poly_mpf.solver import PolySolver, Schedule
 from mpf_gpu.methods.poly_mpf.term import block_rays
@@ -24,7 +24,6 @@ from mpf_gpu.operators.filters import blur, dilate
 from mpf_gpu.operators.sampling import sample
 from mpf_gpu.physics import stray
 from mpf_gpu.physics.beam import ENERGIES_KEV
-from mpf_gpu.segmentation.edges import surface_blur
 
 POOR_MISFIT = 1.8
 """A scan whose rays miss the model by more standard deviations than this gets a warning."""
@@ -127,13 +126,12 @@ def _volume(problem: Problem, solver: PolySolver) -> tuple[Array, Array | None]:
     if HIGH in estimate:
         high = estimate[HIGH].on(backend, problem.layout.common)
         volume = volume + high
-        least = _OPAQUE * max(solver.found["host_level"], 1 / width_mm(problem.layout.common))
+        least = _OPAQUE * max(solver.found["host_level"], 1 / solver.found["width_mm"])
         if float(high.max()) > least:
             top = dilate(high, corners=True)
             metal = high * (top > least) / xp.maximum(top, least)
             metal *= metal > 0.1
-    edges = surface_blur(backend, volume, solver.found["host_level"])
-    kept = float(np.clip(TUNING.edge_blur - edges, *TUNING.kept_blur))
+    kept = float(np.interp(solver.found["noise_blur"], *zip(*TUNING.kept_blur, strict=True)))
     return blur(volume, middle=2 / kept - 2), metal
 
 

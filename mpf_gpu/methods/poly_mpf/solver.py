@@ -47,6 +47,8 @@ from mpf_gpu.physics.scanner import Acquisition, Scanner
 # The noise of a plain reconstruction is about this many times what the prior takes off.
 _NOISE_OVER_SHRINKAGE = 3.0
 _MOST_BOOST = 3.0
+# With under this share of Σ a² in the rays that miss the metal, they say little of the grey values.
+_FEW_CLEAR_RAYS = 0.02
 # A blur of this variance, in pixels², takes about half of the finest noise away.
 _HALF_WHITE_BLUR = 0.12
 
@@ -200,6 +202,7 @@ class PolySolver:
         )
         sigma = noise if given is None else given
         self.found |= {"host_level": parts.matrix_mu, "noise_level": noise, "denoiser_sigma": sigma}
+        self.found |= {"width_mm": parts.width_mm, "noise_blur": sum(blurs) / len(blurs)}
         if not slack:
             # In a small scan, the part's edges can hide the noise's blur, but not the fitted one.
             blur = max(0, *blurs, *(own.blur for own in self.scanner.acquisitions))
@@ -247,8 +250,9 @@ class PolySolver:
     def _record(self, reviews: Sequence[Review]) -> float:
         misfits = [_misfit_of(review) for review in reviews]
         self.found["misfits"] = misfits
-        measured, modelled = reviews[0].depths
-        self.found["gain"] = float(measured / modelled) if measured > 0 and modelled > 0 else 1.0
+        measured, modelled, through_all = reviews[0].depths
+        damping = _FEW_CLEAR_RAYS * through_all + 1e-30
+        self.found["gain"] = float((max(measured, 0) + damping) / (modelled + damping))
         self.found["worst_views"] = [review.worst and review.worst[1] for review in reviews]
         self.arrays |= {f"worst{k}": r.worst[2] for k, r in enumerate(reviews) if r.worst}
         return max(misfits)

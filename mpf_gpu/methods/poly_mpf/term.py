@@ -72,7 +72,7 @@ class Review:
         darkest: The sum of the samples' `darkest`.
         noise: The `missed_variance` of each of those views.
         depths: Over that sample's rays that miss the metal, Σ a y and Σ a², where a is the line
-            integral of the volume and y the measured one.
+            integral of the volume and y the measured one. Last, Σ a² over all of its rays.
         worst: The view that misses most: its mean square, its index, and its line integrals and
             misses as `[2, row, col]`.
     """
@@ -84,7 +84,7 @@ class Review:
     sampled: int = 0
     darkest: Floats = field(default_factory=lambda: np.zeros(len(NAMES) + 1))
     noise: list[float] = field(default_factory=list)
-    depths: Floats = field(default_factory=lambda: np.zeros(2))
+    depths: Floats = field(default_factory=lambda: np.zeros(3))
     worst: tuple[float, int, Array] | None = None
 
     def add(self, other: "Review") -> None:
@@ -271,7 +271,8 @@ class ScanTerm:
     def _add_depths(self, review: Review, first: int, sampled: dict[int, list[Floats]]) -> None:
         for at, (low, high) in sampled.items():
             clear = low * (high <= 0)
-            review.depths += [(clear * y).sum() for y in (self._rays.depths(first + at), clear)]
+            products = clear * self._rays.depths(first + at), clear * clear, low * low
+            review.depths += [product.sum() for product in products]
 
     def _add_misses(self, review: Review, block: slice, views: Views, residual: Array) -> None:
         backend, xp, shaded_below = self._backend, self._backend.xp, self._sampling.shaded_below

@@ -57,16 +57,21 @@ class Tuning:
     metal_above: float = 2.0
     metal_depth: float = 2.5
     """Around voxels this many times the matrix, and dense enough for this line integral across the
-    part's box, attenuation may have the metal's dependence on energy. Elsewhere it has the
+    part, attenuation may have the metal's dependence on energy. Elsewhere it has the
     matrix's, but can still take any value."""
     least_blur: float = 0.5
     usual_blur: float = 0.3
     """The fitted blur's variance is at least the first times what that of the noise has over the
     second, in pixels². Resampling a detector gives its noise about that much."""
-    edge_blur: float = 0.33
-    kept_blur: tuple[float, float] = (0.03, 0.17)
-    """Variances in voxels². The result is blurred, within the second two, until its edges have the
-    first. Sharper than that, specks come out brighter than they are, and metal rings."""
+    kept_blur: tuple[tuple[float, float], ...] = (
+        (0.0, 0.17),
+        (0.2, 0.24),
+        (0.5, 0.24),
+        (0.85, 0.03),
+    )
+    """For each blur of the noise, the blur that the result is given, as variances in pixels².
+    With less, specks come out brighter than they are, and metal rings. A wide blur is only partly
+    undone, so less of it is given back."""
 
 
 TUNING = Tuning()
