@@ -131,7 +131,7 @@ def _volume(problem: Problem, solver: PolySolver) -> tuple[Array, Array | None]:
             top = dilate(high, corners=True)
             metal = high * (top > least) / xp.maximum(top, least)
             metal *= metal > 0.1
-    kept = float(np.interp(solver.found["noise_blur"], *zip(*TUNING.kept_blur, strict=True)))
+    kept = float(np.interp(solver.found["noise_blur"], *np.transpose(TUNING.kept_blur)))
     return blur(volume, middle=2 / kept - 2), metal
 
 

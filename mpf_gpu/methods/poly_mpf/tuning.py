@@ -28,7 +28,7 @@ class Tuning:
     """More would overshoot while the scanner is still being fitted."""
 
     strength: float = 0.068
-    metal_strength: float = 0.08
+    metal_strength: float = 0.05
     """Total variation's weight against the gradient's noise."""
     coarse_strength: float = 2.0
     final_strength: float = 0.85
