@@ -24,11 +24,11 @@ VARIANTS = {
     "s320": {"size": 320},
     "s448": {"size": 448},
 }
-# Nothing was tuned on a seed above 1, nor on a held-out assembly.
+# Nothing was tuned on a seed above 4, nor on a held-out assembly.
 GROUPS = {
-    "standard": [f"{name}-{seed}" for seed in (2, 3, 4) for name in yardstick.STANDARD],
-    "held-out": [f"{name}-1" for name in yardstick.HELD_OUT],
-    "harm": ["granular-2", *(f"valve-2-{variant}" for variant in list(VARIANTS)[:6])],
+    "standard": [f"{name}-{seed}" for seed in (5, 6, 7) for name in yardstick.STANDARD],
+    "held-out": [f"{name}-5" for name in yardstick.HELD_OUT],
+    "harm": ["granular-5", *(f"valve-5-{variant}" for variant in list(VARIANTS)[:6])],
 }
 
 

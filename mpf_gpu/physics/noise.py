@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from mpf_gpu.backends import Backend
@@ -16,6 +17,8 @@ FLOOR = 0.004
 _EDGE, _STEEP_EDGE = 0.03, 0.06
 # The errors of the spectrum and of the stray signal, as shares of what each accounts for.
 _SPECTRUM, _STRAY = 0.003, 0.03
+# The first view may still hold this much of the open beam, and each next one this much of that.
+_AFTERGLOW, _FADING = 0.02, 0.6
 _PAIRS_OF_VIEWS, _TILE = 16, 8
 # Data with no noise at all are still no better than float32 and the projector.
 _MOST_PHOTONS = 1e6
@@ -92,15 +95,20 @@ def _tile_means(values: Array) -> Array:
     return (values**2).reshape(len(values), -1, rows, values.shape[2] // cols, cols).mean((2, 4))
 
 
-def ray_variance(backend: Backend, measured: Array, target: Array, photons: float) -> Array:
+def ray_variance(
+    backend: Backend, measured: Array, target: Array, photons: float, views: NDArray[np.intp]
+) -> Array:
     """Return the variance of log(model / `target`), for views `[view, row, col]`.
 
-    `measured` is the transmission, and `target` its primary part plus `FLOOR`.
+    `measured` is the transmission, `target` its primary part plus `FLOOR`, and `views` their
+    indices in the scan.
     """
     depth = -backend.xp.log(target)
     spread = _local_maximum(backend, depth) + _local_maximum(backend, -depth)
     edge = spread * (_EDGE + _STEEP_EDGE * spread / (1 + spread / 2))
     counted = measured / photons + (_STRAY * (measured + FLOOR - target)) ** 2
+    afterglow = backend.asarray(_AFTERGLOW * _FADING ** np.minimum(views, 40))
+    counted += (afterglow[:, None, None] * (1 - measured)) ** 2
     return counted / target**2 + edge**2 + (_SPECTRUM * depth) ** 2
 
 

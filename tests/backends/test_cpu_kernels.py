@@ -51,6 +51,15 @@ def test_resampling_agrees_with_scipy(cpu, order, seed):
     np.testing.assert_allclose(cpu.resample(volume, index_map, shape, order), wanted, atol=2e-5)
 
 
+@pytest.mark.parametrize("scales", [(1, 0.3, 0.25), (0.6, -1.7, 2.5), (-0.5, 1, -1)])
+def test_stretching_along_the_axes_agrees_with_scipy(cpu, scales):
+    volume, shape = noise(0, 6, 9, 21), (9, 40, 95)
+    offsets = (np.array(volume.shape) - np.multiply(scales, shape)) / 2 - 0.37
+    index_map = np.column_stack([np.diag(scales), offsets])
+    wanted = twins.resample(volume, index_map, shape, 1)
+    np.testing.assert_allclose(cpu.resample(volume, index_map, shape, 1), wanted, atol=2e-6)
+
+
 @pytest.mark.parametrize("order", [1, 3])
 def test_resampling_far_outside_gives_zeros(cpu, order):
     index_map = np.column_stack([np.eye(3), [0, -1e12, 1e12]])

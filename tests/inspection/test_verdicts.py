@@ -7,16 +7,19 @@ import pytest
 
 import mpf_gpu as mpf
 from mpf_gpu import simulate as sim
+from mpf_gpu.inspection.defects import Thresholds, list_defects
 from tests.inspection.block import (
     CLEAR_MM,
     DEFECTS,
     FLAWED,
     GRID,
+    MATRIX,
     SOUND,
     defects_in,
     inside,
     rows_at,
     scans_of,
+    survey_of,
     volume_of,
 )
 
@@ -41,6 +44,37 @@ def test_what_only_one_pose_shows_is_doubtful_unless_the_other_is_blind():
     blind = replace(second, weights=np.zeros_like(second.projections))
     (row,) = rows_at(defects_in(volume_of(FLAWED), [first, blind]).table, PORE_MM)
     assert (row.verdict, row.pose2_error) == ("confirmed", np.inf)
+
+
+@pytest.mark.parametrize(
+    ("amplitudes", "contrast", "verdict"),
+    [
+        ((1.3, 0.8), -0.2, "confirmed"),
+        ((2.0, 0.3), -0.2, "doubtful"),
+        ((1.3, 0.8), -0.08, "doubtful"),
+    ],
+    ids=["a small pore", "the poses disagree", "a peak of the noise"],
+)
+def test_a_speck_needs_poses_that_agree_and_a_margin_over_the_noise(amplitudes, contrast, verdict):
+    survey = survey_of(volume_of(FLAWED), scans_of(FLAWED))
+    figures = {"contrast": contrast, "noise": 0.01, "unevenness": 0.01}
+    survey = replace(
+        survey,
+        columns=survey.columns | {k: np.full(len(survey.errors), v) for k, v in figures.items()},
+        amplitudes=np.ones_like(survey.errors) * amplitudes,
+        errors=np.full_like(survey.errors, 0.28),
+    )
+    assert rows_at(list_defects(survey, Thresholds()).table, PORE_MM).verdict.tolist() == [verdict]
+
+
+def test_nothing_is_confirmed_beside_a_streak_that_is_half_as_deep():
+    volume = volume_of(FLAWED)
+    streak = inside(sim.box("air", (-1, -14.9, -5), (6, 1.2, 2)))
+    verdicts = [
+        rows_at(defects_in(volume - depth * MATRIX * streak, scans_of(FLAWED)).table, PORE_MM)
+        for depth in (0, 0.5)
+    ]
+    assert [rows.verdict.tolist() for rows in verdicts] == [["confirmed"], ["doubtful"]]
 
 
 def test_a_lower_dose_raises_the_smallest_pore():

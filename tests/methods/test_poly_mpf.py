@@ -8,7 +8,9 @@ from scipy import ndimage
 
 import mpf_gpu as mpf
 from benchmarks import yardstick
+from mpf_gpu.core.geometry import project_points
 from mpf_gpu.methods.poly_mpf import method
+from mpf_gpu.methods.poly_mpf.wander import stepped_shifts
 from mpf_gpu.runtime import loop
 from tests import parts
 from tests.runtime.test_checkpoints import StopError, stop_after
@@ -112,3 +114,26 @@ def test_a_scan_in_which_the_part_sank_is_named():
     right = mpf.reconstruct([first, second], **brief)
     assert not any("poorly explained" in text for text in right.warnings)
     assert result.residuals[1][1].std() > 2 * right.residuals[1][1].std()
+
+
+def test_the_first_scans_shifts_keep_the_wander_and_lose_what_a_move_of_the_part_explains():
+    beam, centre = mpf.ConeBeam(100, 300, 0.3, (40, 50), np.arange(0, 360, 5)), np.array([4, -2, 1])
+    row, col, _ = project_points(beam, np.array([centre, centre + (0.02, 0.03, -0.02)]))
+    move = np.hstack([np.diff(row), np.diff(col)])
+    wander = 0.1 * np.cos(np.radians(5 * beam.angles_deg))[:, None] * (1, -1)
+    first, second = stepped_shifts([wander, wander], [move, move], beam, centre)
+    assert np.abs(move).max() > 0.3
+    np.testing.assert_allclose(first, wander, atol=2e-3)
+    np.testing.assert_allclose(second, wander + move)
+
+
+def test_a_fixed_pattern_on_the_detector_counts_as_noise(quick):
+    first, second = quick["scans"]
+    pattern = np.random.default_rng(0).normal(0, 0.05, first.projections.shape[1:])
+    marked = replace(first, projections=first.projections + pattern.astype(np.float32))
+    clean, found = (
+        mpf.reconstruct(**quick | {"scans": [scan, second]}, remove_rings=False).details[0]
+        for scan in (first, marked)
+    )
+    # A deviation of 0.05 is that of 400 photons, or of more where the part dims the beam.
+    assert 400 < found["photons"] < 2000 < clean["photons"]

@@ -14,10 +14,11 @@ TUNING: dict[str, Assembly] = {
     "bobbin": tuning.BOBBIN,
     "bushing": tuning.BUSHING,
     "sensor": tuning.SENSOR,
+    "mount": tuning.MOUNT,
 }
 HELD_OUT: dict[str, Assembly] = {
     "insulator": held_out.INSULATOR,
-    "mount": held_out.MOUNT,
+    "knob": held_out.KNOB,
     "manifold": held_out.MANIFOLD,
 }
 SPECIAL: dict[str, Assembly] = {

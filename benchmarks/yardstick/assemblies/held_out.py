@@ -17,18 +17,17 @@ INSULATOR = (
     ball("air", (2, 1, 21.5), 0.6, "brass", "void"),
 )
 
-# A rubber mount between two wide steel plates, with two studs and a thin brass sleeve.
-MOUNT = (
-    Piece("cylinder", "silicone", (0, 0, 0), (17, 14, 10)),
-    box("steel", (0, 0, 10.6), (19, 15, 0.6)),
-    box("steel", (1, 0, -10.75), (18, 16, 0.75)),
-    rod("steel", "z", (-6, 2), (11.2, 20), 3),
-    rod("ti", "z", (7, -3), (-19, -11.5), 3.5),
-    rod("brass", "x", (-6, -2), (-9, 9), 2.5, "silicone"),
-    rod("air", "x", (-6, -2), (-9, 9), 2.1, "brass"),
-    rod("air", "z", (6, 3), (8.9, 10), 4, "silicone", "gap"),
-    ball("air", (-6, 2.5, 15), 0.65, "steel", "void"),
-    ball("air", (7.5, -3, -15), 0.6, "ti", "void"),
+# A moulded knob with a knurled brass insert, a steel grub screw and two slanting dowels.
+KNOB = (
+    Piece("cylinder", "nylon", (0, 0, 2), (19, 16, 9)),
+    rod("nylon", "z", (2, 0), (-17, -7), 9),
+    rod("brass", "z", (2, 0), (-17, -3), 4, "nylon"),
+    rod("air", "z", (2, 0), (-17, -6), 2.2, "brass"),
+    rod("steel", "x", (0, 5), (-15, -6), 1.6, "nylon"),
+    strut("steel", (8, -9, -4), (12, -4, 8), 0.8, "nylon"),
+    strut("ti", (-6, 10, -3), (6, 8, 8), 1.1, "nylon"),
+    rod("air", "z", (2, 0), (-3, -1.9), 3.5, "nylon", "gap"),
+    ball("air", (2.5, 0.5, -4.5), 0.6, "brass", "void"),
 )
 
 # A finned casting in which nothing is square to anything, with four metals.

@@ -2,7 +2,7 @@
 
 import math
 
-from benchmarks.yardstick.pieces import ball, box, rod, strut
+from benchmarks.yardstick.pieces import Piece, ball, box, rod, strut
 
 
 def _on_coil(angle: float, z: float) -> tuple[float, float, float]:
@@ -48,4 +48,18 @@ SENSOR = (
     rod("silicone", "y", (7, -1), (-7.6, 7.6), 4.1, "steel"),
     ball("brass", (-11, -5, -2), 3),
     ball("air", (-10.5, -5, -1.6), 0.6, "brass", "void"),
+)
+
+# A rubber mount between two wide steel plates, with two studs and a thin brass sleeve.
+MOUNT = (
+    Piece("cylinder", "silicone", (0, 0, 0), (17, 14, 10)),
+    box("steel", (0, 0, 10.6), (19, 15, 0.6)),
+    box("steel", (1, 0, -10.75), (18, 16, 0.75)),
+    rod("steel", "z", (-6, 2), (11.2, 20), 3),
+    rod("ti", "z", (7, -3), (-19, -11.5), 3.5),
+    rod("brass", "x", (-6, -2), (-9, 9), 2.5, "silicone"),
+    rod("air", "x", (-6, -2), (-9, 9), 2.1, "brass"),
+    rod("air", "z", (6, 3), (8.9, 10), 4, "silicone", "gap"),
+    ball("air", (-6, 2.5, 15), 0.65, "steel", "void"),
+    ball("air", (7.5, -3, -15), 0.6, "ti", "void"),
 )

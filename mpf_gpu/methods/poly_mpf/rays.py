@@ -108,7 +108,8 @@ class Rays:
 
         def weigh(some: slice) -> None:
             measured = self._measured(self.local[some])
-            weights = 1 / (ray_variance(backend, measured, self.target[some], photons) + slack**2)
+            variance = ray_variance(backend, measured, self.target[some], photons, self.views[some])
+            weights = 1 / (variance + slack**2)
             air = measured > shaded_below**0.5
             if self._run.weights is not None:
                 given = self._given_weights(self.local[some])
