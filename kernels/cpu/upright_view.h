@@ -36,8 +36,8 @@ struct UprightView {
     const double reach = std::max(centre_row, rows - centre_row);
     sheet_depth = std::max(kThinnest, std::min(kThickest, 2 * kSheetError * focus_rows / reach));
     // Voxels near the axis have one depth in every view, so the sheets move from view to view.
-    constexpr double kTurns = 61.803;
-    sheet_phase = std::fmod(kTurns * std::abs(ahead[0] * ahead[1]), 1.0);
+    // They move slowly, or an FDK's views would no longer cancel each other beside a level face.
+    sheet_phase = 2 * std::abs(ahead[0] * ahead[1]);
     for (int k : {0, 1}) sheet_step[k] = int(std::lrint(ahead[k] / sheet_depth * kSheetUnit));
   }
 
@@ -112,8 +112,8 @@ struct Frame {
     constexpr double kNudge = 517.37;
     const int along_x = view.sheet_step[0] * (block.nx - 1);
     const int along_y = view.sheet_step[1] * (block.ny - 1);
-    const double corner =
-        std::floor(ray[0] * view.sheet_step[0] + ray[1] * view.sheet_step[1] + kNudge - view.sheet_phase * kSheetUnit);
+    const double corner = std::floor(ray[0] * view.sheet_step[0] + ray[1] * view.sheet_step[1] +
+                                     kNudge - view.sheet_phase * kSheetUnit);
     first_sheet = std::floor((corner + std::min(along_x, 0) + std::min(along_y, 0)) / kSheetUnit);
     sheet_origin = within(corner - first_sheet * kSheetUnit, 1 << 30);
     sheets = ((sheet_origin + std::max(along_x, 0) + std::max(along_y, 0)) >> kSheetBits) + 1;

@@ -22,6 +22,8 @@ SEEN_WELL = 0.25
 # A denoiser shrinks a defect by no more than this. Any further amplitude is the model's error.
 _MOST_AMPLITUDE = 1.6
 _DISTINCT = 5.0
+# Nothing is emptier than air. Rays that want this many times its contrast are making up for streaks.
+_EMPTIEST = 1.5
 # The rays hold the very noise that made a peak in the volume, so they can't refute a small one.
 # Among a million voxels, such peaks reach this many times the significance of a broad region.
 _SPECK_MARGIN = 2.5
@@ -130,6 +132,7 @@ def list_defects(survey: Survey, thresholds: Thresholds) -> Defects:
     listed = shown & ~too_large & (columns["diameter_mm"] >= thresholds.min_diameter_mm)
     refused = ((survey.errors < SEEN_WELL) & (survey.amplitudes < WANTED)).any(axis=1)
     refused |= _disagree(survey.amplitudes, survey.errors)
+    refused |= amplitude * columns["contrast"] < -_EMPTIEST
     wanted = (amplitude > WANTED) & (
         np.minimum(amplitude, _MOST_AMPLITUDE) * np.sqrt(weight) >= least
     )

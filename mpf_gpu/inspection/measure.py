@@ -21,6 +21,7 @@ _GAP_VOXELS = 1.5
 # Streaks are strongest beside the metal, where a dark one and its bright flanks can cancel in all
 # clean rays. Within so many voxels, they are taken to be so many times the volume's noise.
 _STREAK_VOXELS, _STREAKS = 3, 4
+_STREAK_LENGTH = 1.3
 # With more regions than this, those far from a surface are measured to one voxel in each block.
 _MANY, _FAR_VOXELS, _BLOCK = 5000, 16, 8
 # An error in the blur leaves the rim of an edge at least this uneven, and in every pose alike.
@@ -71,7 +72,9 @@ def measure_regions(
     rims = [clearance, in_skin | at_metal & ~void, to_surface < part.skin]
     rim = np.select(rims, [2 * _RIM, _RIM, _BESIDE_RIM])
     streaks = _STREAKS * noise * ((to_metal < _STREAK_VOXELS) & ~void)
+    # Streaks are long, so they can't account for a clear spot that is hardly wider than the blur.
     depth = undershoot(part.smooth)[tuple(centres.astype(int).T // CELL)]
+    depth *= (length > _STREAK_LENGTH * resolved) | (np.abs(contrast) < CLEAR)
     streaks = np.maximum.reduce([streaks, depth / regions.level, -1 - contrast])
     x, y, z = (part.grid.origin_mm + centres[:, ::-1] * voxel).T
     return {

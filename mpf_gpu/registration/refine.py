@@ -26,14 +26,14 @@ _BESIDE = np.array([-3.5, -2.5, 2.5, 3.5], np.float32)
 _FAINT, _STEEP, _BLUNT, _NOISE = 0.06, 0.3, 0.015, 0.012
 # The share of the streak bound that disturbs a profile. Two scans' streaks can lock on to each
 # other, so the first rounds use only the cleanest edges.
-_STREAKS, _FIRST_STREAKS, _FIRST_ROUNDS = 0.04, 0.25, 2
+_STREAKS, _FIRST_STREAKS, _FIRST_ROUNDS = 0.025, 0.25, 2
 # A scale that moves the edges by fewer voxels than this is within the error of the fit, and so is
 # any likely scale of a part whose edges lie within this many voxels of their middle.
 _LEAST_SCALE_VOXELS, _LEAST_RADIUS = 0.04, 10
 # A larger difference of scale is another part, or a wrong distance that the user must correct.
 _MOST_SCALE = 0.03
 # Against a total weight of 1, so that what the edges do not determine stays where it is.
-_POSE_DAMPING, _BIAS_DAMPING = 2e-4, 1e-3
+_POSE_DAMPING, _BIAS_DAMPING = 4e-5, 1e-3
 
 
 def refine_transform(

@@ -52,7 +52,7 @@ def forward(volume, geometry, grid, sheets=True):
 def sheet_middles(rays, ahead, steepest):
     """For each column, the depth of the middle of its sheet."""
     thickness = np.clip(0.6 / steepest, 0.7, 6)
-    phase = 61.803 * abs(ahead.prod()) % 1
+    phase = 2 * abs(ahead.prod())
     sheet = ((rays @ np.rint(ahead / thickness * SHEET_UNIT) + NUDGE) / SHEET_UNIT - phase) // 1
     return (sheet + 0.5 + phase) * thickness
 

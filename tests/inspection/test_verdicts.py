@@ -67,11 +67,11 @@ def test_a_speck_needs_poses_that_agree_and_a_margin_over_the_noise(amplitudes, 
     assert rows_at(list_defects(survey, Thresholds()).table, PORE_MM).verdict.tolist() == [verdict]
 
 
-def test_nothing_is_confirmed_beside_a_streak_that_is_half_as_deep():
-    volume = volume_of(FLAWED)
-    streak = inside(sim.box("air", (-1, -14.9, -5), (6, 1.2, 2)))
+def test_a_crack_is_doubtful_beside_a_streak_that_is_as_deep():
+    volume, crack = volume_of(FLAWED), DEFECTS["crack"].centre_mm
+    streak = inside(sim.box("air", (-7, 14.6, 4), (6, 1.2, 2)))
     verdicts = [
-        rows_at(defects_in(volume - depth * MATRIX * streak, scans_of(FLAWED)).table, PORE_MM)
+        rows_at(defects_in(volume - depth * MATRIX * streak, scans_of(FLAWED)).table, crack)
         for depth in (0, 0.5)
     ]
     assert [rows.verdict.tolist() for rows in verdicts] == [["confirmed"], ["doubtful"]]

@@ -127,13 +127,13 @@ def test_the_first_scans_shifts_keep_the_wander_and_lose_what_a_move_of_the_part
     np.testing.assert_allclose(second, wander + move)
 
 
-def test_a_fixed_pattern_on_the_detector_counts_as_noise(quick):
-    first, second = quick["scans"]
-    pattern = np.random.default_rng(0).normal(0, 0.05, first.projections.shape[1:])
-    marked = replace(first, projections=first.projections + pattern.astype(np.float32))
+def test_a_fixed_pattern_on_the_detector_counts_as_noise():
+    (scan, _), grid, _ = scene(parts.TOUCHING_VOID, 64)
+    pattern = np.random.default_rng(0).normal(0, 0.05, scan.projections.shape[1:])
+    marked = replace(scan, projections=scan.projections + pattern.astype(np.float32))
     clean, found = (
-        mpf.reconstruct(**quick | {"scans": [scan, second]}, remove_rings=False).details[0]
-        for scan in (first, marked)
+        mpf.reconstruct(one, grid, iterations=3, inner_iterations=6, remove_rings=False).details[0]
+        for one in (scan, marked)
     )
-    # A deviation of 0.05 is that of 400 photons, or of more where the part dims the beam.
-    assert 400 < found["photons"] < 2000 < clean["photons"]
+    assert clean["photons"] == pytest.approx(40_000, rel=0.2)
+    assert found["photons"] < clean["photons"] / 3
