@@ -22,6 +22,8 @@ SEEN_WELL = 0.25
 # A denoiser shrinks a defect by no more than this. Any further amplitude is the model's error.
 _MOST_AMPLITUDE = 1.6
 _DISTINCT = 5.0
+# Noise reaches five errors somewhere in a million voxels, but hardly this many times as far.
+_SURE = 1.2
 # Nothing is emptier than air. Rays that want this many times its contrast are making up for streaks.
 _EMPTIEST = 1.5
 # The rays hold the very noise that made a peak in the volume, so they can't refute a small one.
@@ -133,8 +135,9 @@ def list_defects(survey: Survey, thresholds: Thresholds) -> Defects:
     refused = ((survey.errors < SEEN_WELL) & (survey.amplitudes < WANTED)).any(axis=1)
     refused |= _disagree(survey.amplitudes, survey.errors)
     refused |= amplitude * columns["contrast"] < -_EMPTIEST
+    sure = least * np.where(contrast < CLEAR, _SURE, 1)
     wanted = (amplitude > WANTED) & (
-        np.minimum(amplitude, _MOST_AMPLITUDE) * np.sqrt(weight) >= least
+        np.minimum(amplitude, _MOST_AMPLITUDE) * np.sqrt(weight) >= sure
     )
     # Errors that follow the metal or an edge are in every pose, but their surroundings are uneven.
     distinct = contrast >= _DISTINCT * columns["unevenness"]

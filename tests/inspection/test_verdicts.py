@@ -49,9 +49,9 @@ def test_what_only_one_pose_shows_is_doubtful_unless_the_other_is_blind():
 @pytest.mark.parametrize(
     ("amplitudes", "contrast", "verdict"),
     [
-        ((1.3, 0.8), -0.2, "confirmed"),
-        ((2.0, 0.3), -0.2, "doubtful"),
-        ((1.3, 0.8), -0.08, "doubtful"),
+        ((1.5, 1.0), -0.2, "confirmed"),
+        ((2.2, 0.3), -0.2, "doubtful"),
+        ((1.5, 1.0), -0.08, "doubtful"),
     ],
     ids=["a small pore", "the poses disagree", "a peak of the noise"],
 )
