@@ -71,22 +71,24 @@ extern "C" __global__ void __launch_bounds__(kTileThreads)
   high[p.flat] *= pull;
 }
 
-// One block for each row.
+// A thread for each row. It uses all of every cache line that it fetches.
 extern "C" __global__ void __launch_bounds__(kThreads)
-    remove_row_gains(float* __restrict__ values, const float* __restrict__ root_weights,
-                     const float* __restrict__ open_rows, int cols) {
-  __shared__ float gain;
-  if (!(open_rows[blockIdx.x] > 0)) return;
-  const long long first = static_cast<long long>(blockIdx.x) * cols;
+    fit_row_gains(const float* __restrict__ values, const float* __restrict__ root_weights,
+                  const float* __restrict__ open_rows, float* __restrict__ gains, long long rows,
+                  int cols) {
+  const long long row = first_item();
+  if (row >= rows) return;
   float along = 0, norm = 0;
-  for (int c = threadIdx.x; c < cols; c += kThreads) {
-    const float root = root_weights[first + c];
-    along += root * values[first + c], norm += root * root;
+  for (long long at = row * cols; at < (row + 1) * cols; ++at) {
+    along += root_weights[at] * values[at], norm += root_weights[at] * root_weights[at];
   }
-  const double above = block_sum(along), below = block_sum(norm);
-  if (threadIdx.x == 0) gain = static_cast<float>(above / (below + 1e-20));
-  __syncthreads();
-  for (int c = threadIdx.x; c < cols; c += kThreads) {
-    values[first + c] -= gain * root_weights[first + c];
-  }
+  gains[row] = open_rows[row] > 0 ? along / (norm + 1e-20f) : 0;
+}
+
+extern "C" __global__ void __launch_bounds__(kTileThreads)
+    remove_row_gains(float* __restrict__ values, const float* __restrict__ root_weights,
+                     const float* __restrict__ gains, int rows, int cols) {
+  const Place p = place_in(rows, cols);
+  if (!p.inside) return;
+  values[p.flat] -= gains[static_cast<long long>(p.z) * rows + p.y] * root_weights[p.flat];
 }

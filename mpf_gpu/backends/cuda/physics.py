@@ -3,7 +3,7 @@
 import cupy
 import numpy as np
 
-from mpf_gpu.backends.cuda.launch import THREADS, launch, launch_tiles
+from mpf_gpu.backends.cuda.launch import THREADS, blocks_for, launch, launch_tiles
 from mpf_gpu.core import Array
 
 
@@ -35,8 +35,10 @@ def ray_gradients(filtered: Array, gain: Array, taps: Array, low: Array, high: A
 
 def remove_row_gains(values: Array, root_weights: Array, open_rows: Array) -> None:
     """Take each open row's gain out of `values`, in place."""
-    arguments = (values, root_weights, open_rows, values.shape[2])
-    launch("rays.cu:remove_row_gains", (open_rows.size,), (THREADS,), *arguments)
+    shape, gains = values.shape, cupy.empty(open_rows.shape, np.float32)
+    arguments = (values, root_weights, open_rows, gains, gains.size, shape[2])
+    launch("rays.cu:fit_row_gains", (blocks_for(gains.size, THREADS),), (THREADS,), *arguments)
+    launch_tiles("rays.cu:remove_row_gains", shape, values, root_weights, gains, *shape[1:])
 
 
 def shrink_variation(
