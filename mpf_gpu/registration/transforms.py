@@ -64,6 +64,8 @@ def advance(transforms: Floats, steps: Floats, centre: Floats, radius_mm: float)
 
     A step is a rotation vector, a shift and, if it has a seventh number, a growth.
     """
-    rotations = Rotation.from_rotvec(steps[..., :3] / radius_mm).as_matrix()
+    # Older versions of SciPy refuse an empty stack.
+    turns = steps[..., :3] / radius_mm
+    rotations = Rotation.from_rotvec(turns).as_matrix() if turns.size else np.empty((0, 3, 3))
     rotations *= 1 + steps[..., None, 6:].sum(axis=-1, keepdims=True) / radius_mm
     return compose(transforms, from_rotations(rotations, centre, centre + steps[..., 3:6]))
