@@ -20,7 +20,7 @@ def blur_taps(variance: float, shifts: Floats) -> Floats:
     """
     spread = -variance * (1 - np.cos(_FREQUENCIES))
     kernels = np.fft.ifft(
-        np.exp(spread - 1j * np.asarray(shifts)[..., None] * np.sin(_FREQUENCIES))
+        np.exp(spread - 1j * shifts[..., None] * np.sin(_FREQUENCIES))
     ).real
     taps = kernels[..., np.arange(-REACH, REACH + 1)]
     return np.asarray(taps / taps.sum(axis=-1, keepdims=True), np.float64)

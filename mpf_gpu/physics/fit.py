@@ -78,17 +78,19 @@ def linearise(scanner: Scanner, scan: int, sample: Sample) -> Floats:
     f, spectrum = materials.attenuation()[..., None, None, None], np.array(own.spectrum)
     passed = np.exp(-sample.low * f[0].astype(np.float32) - sample.high * f[1].astype(np.float32))
 
+    wider = own.blur + _BLUR_STEP
+    taps = {variance: blur_taps(variance, sample.shift) for variance in (own.blur, wider)}
+
     def down(strips: Floats, variance: float = own.blur) -> Floats:
-        taps = blur_taps(variance, sample.shift[0]).astype(np.float32)
-        return np.einsum("t,...tc->...c", taps, strips)
+        return np.einsum("t,...tc->...c", taps[variance][0].astype(np.float32), strips)
 
     def along(rows: Floats, variance: float = own.blur) -> Floats:
-        return ndimage.correlate1d(rows, blur_taps(variance, sample.shift[1]), mode="nearest")
+        return ndimage.correlate1d(rows, taps[variance][1], mode="nearest")
 
     def mixed(shares: Floats, images: Floats) -> Floats:
         return np.einsum("e,e...", shares.astype(np.float32), images)
 
-    by_energy, wider = along(down(passed)), own.blur + _BLUR_STEP
+    by_energy = along(down(passed))
     model = mixed(spectrum, by_energy)
     by_blur = (along(down(mixed(spectrum, passed), wider), wider) - model) / _BLUR_STEP
     by_p, by_scale = [], []
@@ -117,7 +119,8 @@ def normal_products(linearised: Floats, ramp: Floats) -> Floats:
     size, cols = 2 * (len(ramp) - 1), linearised.shape[-1]
     filtered = fft.irfft(fft.rfft(softened, size) * (ramp / ramp.mean()), size)[..., :cols]
     # Not by BLAS, whose threads would go on spinning, and take a core from the projectors.
-    return np.einsum("irc,jrc->ij", softened, filtered, dtype=np.float64)
+    flat = (len(softened), -1)
+    return np.einsum("in,jn->ij", softened.reshape(flat).astype(float), filtered.reshape(flat))
 
 
 def refit(

@@ -32,7 +32,7 @@ from mpf_gpu.methods.poly_mpf.fields import (
     exterior_name,
     split,
 )
-from mpf_gpu.methods.poly_mpf.levels import coarse_factors, outline_mm, sampling_of
+from mpf_gpu.methods.poly_mpf.levels import Sampling, coarse_factors, outline_mm, sampling_of
 from mpf_gpu.methods.poly_mpf.misfit import Misfit
 from mpf_gpu.methods.poly_mpf.priors import Unknowns, make_channels
 from mpf_gpu.methods.poly_mpf.start import coarse_fdk, typical_depths
@@ -82,6 +82,7 @@ class PolySolver:
         self._outside = {name: Region(e.grid, e.mask) for name, e in exteriors.items()}
         self.estimate: Estimate = {name: Field(e.grid, e.volume) for name, e in exteriors.items()}
         self._depths = typical_depths(problem)
+        self._samplings: dict[tuple[int, float], Sampling] = {}
         self.history: History = []
         self.finished = False
         self.scanner = Scanner(Materials(), (Acquisition(),) * len(problem.scans))
@@ -214,8 +215,10 @@ class PolySolver:
     def _plan(self, scan: int, regions: dict[str, Region], slack: float, finest: bool) -> Round:
         problem, outside, depth = self._problem, exterior_name(scan), self._depths[0]
         placed = problem.scans[scan].geometry, problem.poses[scan], self._outline
+        if (key := (scan, voxel := regions[LOW].grid.voxel_mm)) not in self._samplings:
+            self._samplings[key] = sampling_of(*placed, voxel, finest, depth)
         return Round(
-            sampling_of(*placed, regions[LOW].grid.voxel_mm, finest, depth),
+            self._samplings[key],
             {name: regions[name] for name in (LOW, HIGH, outside) if name in regions},
             self.estimate.get(outside) if finest else None,
             self.found["photons"][scan],
