@@ -35,11 +35,12 @@ def half(scan: mpf.Scan, first: int) -> mpf.Scan:
     return replace(scan, projections=scan.projections[views], geometry=geometry, weights=weights)
 
 
-def through_model(solver: PolySolver, odd: mpf.Scan) -> np.ndarray:
+def through_model(solver: PolySolver, odd: mpf.Scan, grid: mpf.Grid) -> np.ndarray:
     """Return the odd views' line integrals, each with the mean shift of its two neighbours."""
     backend, ones = select_backend("cpu"), np.ones_like(odd.projections)
+    # The solver also holds what lies beyond the grid, which the other rows lack.
     low, high = (
-        mpf.Projector(odd.geometry, field.grid).forward(field.values) if field else 0 * ones
+        mpf.Projector(odd.geometry, grid).forward(field.on(backend, grid)) if field else 0 * ones
         for field in map(solver.estimate.get, (LOW, HIGH))
     )
     shifts = (solver.shifts[0] + np.roll(solver.shifts[0], -1, axis=0))[: len(ones)] / 2
@@ -81,7 +82,7 @@ def main() -> None:
         grid, (z, y, _) = result.grid, (n // 2 for n in result.grid.shape)
         predictions[f"`{method}`"] = mpf.Projector(odd.geometry, grid).forward(result.volume)
         slices.append(np.vstack([result.volume[z - z // 3], result.volume[:, y]]))
-    predictions["`poly-mpf`, with its model"] = through_model(solvers[0], odd)
+    predictions["`poly-mpf`, with its model"] = through_model(solvers[0], odd, grid)
     for name, lines in predictions.items():
         print(f"| {name} |", *(f"{miss:.4f} |" for miss in misses(lines, odd, through)))
     if args.picture:
