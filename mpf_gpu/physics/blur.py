@@ -19,8 +19,6 @@ def blur_taps(variance: float, shifts: Floats) -> Floats:
     variance however small both are. The result has one more axis than `shifts`.
     """
     spread = -variance * (1 - np.cos(_FREQUENCIES))
-    kernels = np.fft.ifft(
-        np.exp(spread - 1j * shifts[..., None] * np.sin(_FREQUENCIES))
-    ).real
+    kernels = np.fft.ifft(np.exp(spread - 1j * shifts[..., None] * np.sin(_FREQUENCIES))).real
     taps = kernels[..., np.arange(-REACH, REACH + 1)]
     return np.asarray(taps / taps.sum(axis=-1, keepdims=True), np.float64)
