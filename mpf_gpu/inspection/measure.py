@@ -21,6 +21,7 @@ _GAP_VOXELS = 1.5
 # Streaks are strongest beside the metal, where a dark one and its bright flanks can cancel in all
 # clean rays. Within so many voxels, they are taken to be so many times the volume's noise.
 _STREAK_VOXELS, _STREAKS = 3, 4
+# A streak is at least this many times as long as the smallest resolved ball.
 _STREAK_LENGTH = 1.3
 # With more regions than this, those far from a surface are measured to one voxel in each block.
 _MANY, _FAR_VOXELS, _BLOCK = 5000, 16, 8

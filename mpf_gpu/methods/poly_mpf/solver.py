@@ -206,7 +206,7 @@ class PolySolver:
         self.found |= {"width_mm": parts.width_mm, "noise_blur": sum(blurs) / len(blurs)}
         if not slack:
             # In a small scan, the part's edges can hide the noise's blur, but not the fitted one.
-            blur = max(0, *blurs, *(own.blur for own in self.scanner.acquisitions))
+            blur = max(*blurs, *(own.blur for own in self.scanner.acquisitions))
             whiteness = 2 ** -((blur / _HALF_WHITE_BLUR) ** 2)
             channels[LOW].weight *= tuning.final_strength * (1 + tuning.white_noise * whiteness)
             channels[LOW].weight *= sigma / noise

@@ -46,7 +46,7 @@ class Tuning:
     """The misses' fine detail has this many times the variance of the noise that was measured
     between views. If it has more, the rest counts as noise too."""
     usual_misfit: float = 1.1
-    """Above this, it grows with the misfit, up to threefold."""
+    """Above this, the prior grows with the misfit, up to threefold."""
     given_back: float = 1.0
     """The result keeps this share of what the prior's last step took off. So a defect under the
     prior's threshold is faint and noisy, but not erased."""
