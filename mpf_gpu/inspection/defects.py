@@ -24,7 +24,7 @@ _MOST_AMPLITUDE = 1.6
 _DISTINCT = 5.0
 # Noise reaches five errors somewhere in a million voxels, but hardly this many times as far.
 _SURE = 1.2
-# Nothing is emptier than air. Rays that want this many times its contrast are making up for streaks.
+# Nothing is emptier than air. Rays that want this many times its contrast make up for streaks.
 _EMPTIEST = 1.5
 # The rays hold the very noise that made a peak in the volume, so they can't refute a small one.
 # Among a million voxels, such peaks reach this many times the significance of a broad region.

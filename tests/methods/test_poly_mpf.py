@@ -118,7 +118,7 @@ def test_a_scan_in_which_the_part_sank_is_named():
 
 def test_the_first_scans_shifts_keep_the_wander_and_lose_what_a_move_of_the_part_explains():
     beam, centre = mpf.ConeBeam(100, 300, 0.3, (40, 50), np.arange(0, 360, 5)), np.array([4, -2, 1])
-    row, col, _ = project_points(beam, np.array([centre, centre + (0.02, 0.03, -0.02)]))
+    row, col, _ = project_points(beam, centre + np.array([(0, 0, 0), (0.02, 0.03, -0.02)]))
     move = np.hstack([np.diff(row), np.diff(col)])
     wander = 0.1 * np.cos(np.radians(5 * beam.angles_deg))[:, None] * (1, -1)
     first, second = stepped_shifts([wander, wander], [move, move], beam, centre)
