@@ -14,7 +14,7 @@ template <class Worker, class Views>
 void forward_in_tasks(const Scanner& scanner, const Views& views, const std::vector<Block>& blocks,
                       const float* volume, float* projections) {
   // Each task reads every block, which costs as much as projecting a few views.
-  constexpr Index kMostViews = 48, kBlocksPerRound = 64;
+  constexpr Index kMostViews = 64, kBlocksPerRound = 64;
   const Index total = views.size();
   const Index wanted = round_up(ceil_div(total, kMostViews), thread_count());
   const Index groups = std::min(total, wanted), count = blocks.size();

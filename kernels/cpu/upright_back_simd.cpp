@@ -7,8 +7,8 @@
 namespace mpf::MPF_ISA {
 namespace {
 
-// With these, the views' strips about fill a second-level cache of half a megabyte.
-constexpr int kBlockSide = 28, kViewsAtOnce = 4;
+// With these, the strips of a slab about fill a second-level cache of half a megabyte.
+constexpr int kBlockSide = 43, kViewsAtOnce = 4;
 
 // Add the first taps of some views to a slab of the listed columns.
 template <int Views, int Taps, int Layers = Slab::kMostLayers>
@@ -60,21 +60,16 @@ class Worker {
   void project(const Columns& columns, Index first, Index end, const float* projections) {
     const Index pixels = scanner_.rows * scanner_.cols;
     const int slabs = cut(columns);
-    Frame frames[kViewsAtOnce] = {};
-    for (int k = 0; k < kViewsAtOnce && first + k < end; ++k) {
-      frames[k] = Frame(scanner_, views_[first + k], *columns.block);
-    }
     for (Index start = first; start < end; start += kViewsAtOnce) {
       const int count = int(std::min<Index>(kViewsAtOnce, end - start));
       // Past this width, enough footprints have a third pixel that it is cheaper to give all one.
       constexpr double kWide = 1.3;
-      const int taps = frames[0].pixels_per_voxel(views_[start]) > kWide ? 3 : 2;
+      int taps = 2;
       for (int k = 0; k < count; ++k) {
-        const Index number = start + k, next = number + kViewsAtOnce;
-        strips_[k].prepare(views_[number], frames[k], columns, taps, projections + number * pixels);
-        if (next >= end) continue;
-        frames[k] = Frame(scanner_, views_[next], *columns.block);
-        strips_[k].patch.expect(views_[next], frames[k], projections + next * pixels);
+        const UprightView& view = views_[start + k];
+        const Frame frame(scanner_, view, *columns.block);
+        if (k == 0 && frame.pixels_per_voxel(view) > kWide) taps = 3;
+        strips_[k].prepare(view, frame, columns, taps, projections + (start + k) * pixels);
       }
       for (int slab = 0; slab < slabs; ++slab) {
         taps == 2 ? add_slab<2>(columns, slab, count) : add_slab<3>(columns, slab, count);
@@ -103,7 +98,7 @@ class Worker {
     const Strips* seeing[kViewsAtOnce];
     int count = 0;
     for (int k = 0; k < views; ++k) {
-      if (strips_[k].stretch(slab)) seeing[count++] = &strips_[k];
+      if (strips_[k].fill(slab)) seeing[count++] = &strips_[k];
     }
     if (count == kViewsAtOnce) {
       add<kViewsAtOnce, Taps>(seeing, columns, slab, listed_[number]);

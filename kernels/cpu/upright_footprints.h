@@ -11,7 +11,7 @@ namespace mpf::MPF_ISA {
 // Those of kLanes columns. Only `lands` and `end` mean anything for one that misses the detector.
 struct Footprints {
   Ints lands;
-  // The first pixel, counted along all the sheets in turn, with whole groups to a sheet.
+  // The first pixel, counted along all the sheets in turn, with `Frame::pitch` to a sheet.
   Ints pixel;
   // How far each reaches from the start of that pixel, or zero.
   Vec end;
@@ -44,7 +44,7 @@ MPF_INLINE void each_footprint(const Scanner& scanner, const UprightView& view, 
   const int sheet_0 = frame.sheet_origin, sheet_x = view.sheet_step[0],
             sheet_y = view.sheet_step[1];
   const int unseen = within(-frame.first_sheet, frame.sheets);
-  const int pitch = frame.groups * kLanes;
+  const int pitch = frame.pitch;
   const std::int32_t *xs = columns.x, *ys = columns.y;
   for (int i = 0, count = columns.block->columns; i < count; i += kLanes) {
     const Vec x = to_floats(load(xs + i)), y = to_floats(load(ys + i));

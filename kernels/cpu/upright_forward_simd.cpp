@@ -1,16 +1,15 @@
 // Forward projection, a sheet at a time. Its columns are summed into a strip, whole vectors at a
-// time, and each group of the strip is stretched onto the patch as soon as it is complete.
+// time, and the strip is stretched onto the patch.
 #include "projector_tasks.h"
 #include "upright_lists.h"
 #include "upright_patch.h"
-#include "upright_stretch.h"
 
 namespace mpf::MPF_ISA {
 namespace {
 
-constexpr int kBlockSide = 56;
+constexpr int kBlockSide = 52;
 static_assert(kBlockSide * kBlockSide <= PixelLists::kMostColumns);
-// An odd number of cache lines spreads a group's columns over the cache's sets.
+// An odd number of cache lines spreads a strip's columns over the cache's sets.
 constexpr Index kStripPitch = kMostHeight + kLineFloats;
 
 class Worker {
@@ -29,10 +28,7 @@ class Worker {
       patch_.expect(view, frame, image);
       patch_.reserve(frame);
       lists_.find(scanner_, view, frame, columns);
-      for (ring_ = 2 * kLanes; ring_ < kLanes + lists_.widest + 2;) ring_ *= 2;
-      strip_ = strip_scratch_.reserve(ring_ * kStripPitch);
-      held_ = held_scratch_.reserve(ring_);
-      std::fill_n(held_, ring_, zeros_);
+      strip_ = strip_scratch_.reserve((frame.cols + 2) * kStripPitch + 2 * kOverread) + kOverread;
       // How many of a sheet's columns start in one pixel, on average.
       const double crowd = view.sheet_depth / frame.pixels_per_voxel(view);
       const auto sweep = crowd < 1.9   ? &Worker::sweep<2>
@@ -50,50 +46,47 @@ class Worker {
     const unsigned layers = lists_.layers(sheet) & frame.seen;
     if (!layers) return;
     begin_ = first_layer(layers) * kLanes, end_ = end_layer(layers) * kLanes;
-    const double stretch = view.stretch(frame.first_sheet + sheet);
-    stretcher_.aim(frame.row_at(view, begin_, stretch), stretch, begin_, end_, frame.rows);
     const Batch* batch = lists_.batches<Size>(sheet);
-    reached_ = 0;
-    for (int group = batch->pixel / kLanes; group < frame.groups; ++group) {
-      const int start = group * kLanes, stop = start + kLanes;
-      if (batch->pixel < stop) batch = add_batches<Size>(batch, stop, columns);
-      if (reached_ <= start) continue;
-      const float** held = held_ + (start & (ring_ - 1));
-      patch_.fetch(2);
-      stretcher_.add(held, patch_.group(group));
-      std::fill_n(held, kLanes, zeros_);
-    }
+    const int first = batch->pixel;
+    const int count = std::min(add_batches<Size>(batch, columns), frame.cols - first);
+    const double rows = view.stretch(frame.first_sheet + sheet),
+                 bottom = frame.row_at(view, 0, rows);
+    const int first_row = within(bottom + begin_ * rows, frame.rows) / kLanes * kLanes;
+    const int end_row = within(bottom + end_ * rows + 1, frame.rows);
+    stretch<true>({strip_, kStripPitch, begin_, end_}, patch_.cells(first, first_row, end_row),
+                  count, -bottom / rows, 1 / rows);
   }
 
-  // Add the batches before pixel `stop` to the strip, and return the next.
+  // Sum a sheet's batches into the strip, which starts at the first's pixel. Return its columns.
   template <int Size>
-  MPF_APART const Batch* add_batches(const Batch* batch, int stop, const Columns& columns) {
+  MPF_APART int add_batches(const Batch* batch, const Columns& columns) {
     const bool narrow = lists_.widest <= 2;
-    for (; batch->pixel < stop; ++batch) {
+    int written = 0;
+    for (const int origin = batch->pixel; batch->pixel >= 0; ++batch) {
+      const int at = batch->pixel - origin;
+      for (; written < at; ++written)
+        std::fill_n(strip_ + written * kStripPitch, kMostHeight, 0.0f);
+      patch_.fetch();
       float reach = 0;
       MPF_UNROLL
       for (int n = 0; n < Size; ++n) {
         if (!narrow) reach = std::max(reach, lists_[batch->entries[n]].end);
       }
       if (reach <= 2) {
-        add<Size, 2>(batch, 0, columns);
+        add<Size, 2>(batch, 0, at, written, columns);
         continue;
       }
-      add<Size, 3>(batch, 0, columns);
-      int tap = 3;
-      for (; tap < reach; tap += 2) add<Size, 2>(batch, tap, columns);
-      reached_ = std::max(reached_, batch->pixel + tap);
+      add<Size, 3>(batch, 0, at, written, columns);
+      for (int tap = 3; tap < reach; tap += 2) add<Size, 2>(batch, tap, at + tap, written, columns);
     }
-    reached_ = std::max(reached_, batch[-1].pixel + 2);
-    return batch;
+    return written;
   }
 
-  // Add a batch's columns to some of the strip's, from the one `first` after its own pixel.
+  // Add a batch's taps from `first` on to the strip's columns from `at` on.
   template <int Size, int Taps>
-  MPF_INLINE void add(const Batch* batch, int first, const Columns& columns) {
+  MPF_INLINE void add(const Batch* batch, int first, int at, int& written, const Columns& columns) {
     Vec weights[Taps][Size];
     const float *from[Taps], *voxels[Size];
-    float* to[Taps];
     Index z = begin_;
     MPF_UNROLL
     for (int n = 0; n < Size; ++n) {
@@ -106,12 +99,12 @@ class Worker {
         weights[tap][n] = splat(lists_[batch->entries[n]].weight(first + tap));
       }
     }
+    float* const to = strip_ + at * kStripPitch;
     MPF_UNROLL
     for (int tap = 0; tap < Taps; ++tap) {
-      const int slot = (batch->pixel + first + tap) & (ring_ - 1);
-      from[tap] = held_[slot];
-      held_[slot] = to[tap] = strip_ + slot * kStripPitch;
+      from[tap] = at + tap < written ? to + tap * kStripPitch : zeros_;
     }
+    written = std::max(written, at + Taps);
     const Index end = end_;
     do {
       Vec sums[Taps];
@@ -124,7 +117,7 @@ class Worker {
         for (int tap = 0; tap < Taps; ++tap) sums[tap] += weights[tap][n] * values;
       }
       MPF_UNROLL
-      for (int tap = 0; tap < Taps; ++tap) store(to[tap] + z, sums[tap]);
+      for (int tap = 0; tap < Taps; ++tap) store(to + tap * kStripPitch + z, sums[tap]);
     } while ((z += kLanes) < end);
   }
 
@@ -132,16 +125,10 @@ class Worker {
   const std::vector<UprightView>& views_;
   PixelLists lists_;
   Patch patch_;
-  SlicesToRows stretcher_;
-  // The sheet's slices, and the pixel after the last that it has written.
-  int begin_ = 0, end_ = 0, reached_ = 0;
-  // The strip is a ring of `ring_` columns, so that it stays in the first cache.
-  float* strip_ = nullptr;
-  int ring_ = 0;
-  // Where each of them is read: from `zeros_` until something has been added to it.
-  const float** held_ = nullptr;
   Scratch<float> strip_scratch_;
-  Scratch<const float*> held_scratch_;
+  float* strip_ = nullptr;
+  // The sheet's slices.
+  int begin_ = 0, end_ = 0;
   alignas(64) const float zeros_[kMostHeight] = {};
 };
 

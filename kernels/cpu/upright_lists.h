@@ -43,7 +43,7 @@ class PixelLists {
   MPF_APART void find(const Scanner& scanner, const UprightView& view, const Frame& frame,
                       const Columns& columns) {
     const Index count = columns.block->columns;
-    pixels_ = frame.groups * kLanes;
+    pixels_ = frame.pitch;
     entries_ = entry_scratch_.reserve(count + 2 * kLanes) + kLanes - 1;
     batches_ = batch_scratch_.reserve(count + 1);
     // The columns that miss the detector go to one more list, which nothing reads.
@@ -82,7 +82,7 @@ class PixelLists {
     return all >> 16;
   }
 
-  // A sheet's batches, from left to right, and then one past the last pixel. The lists are followed
+  // A sheet's batches, from left to right, and then one at pixel -1. The lists are followed
   // all together, so that their waits for memory overlap.
   template <int Size>
   MPF_INLINE const Batch* batches(int sheet) {
@@ -100,7 +100,7 @@ class PixelLists {
         } while (entry);
       }
     }
-    *batch = {{}, pixels_};
+    batch->pixel = -1;
     return batches_;
   }
 

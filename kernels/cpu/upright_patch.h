@@ -1,6 +1,7 @@
-// The pixels that a block can reach in one view, held group by group, with a vector for each row.
+// The pixels that a block can reach in one view, held as columns with the rows contiguous.
 #pragma once
 
+#include "upright_stretch.h"
 #include "upright_view.h"
 
 namespace mpf::MPF_ISA {
@@ -11,43 +12,60 @@ class Patch {
 
   // A patch that is only ever emptied by `add_to` starts as zeros.
   void reserve(const Frame& frame) {
-    groups_ = frame.groups;
-    // An odd number of cache lines spreads a row's groups over the cache's sets.
-    pitch_ = (ceil_div(Index(frame.rows + 2) * kLanes, kLineFloats) | 1) * kLineFloats;
-    pixels_ = scratch_.reserve(groups_ * pitch_);
+    // An odd number of cache lines spreads the columns over the cache's sets.
+    pitch_ = (ceil_div(frame.rows, kLineFloats) | 1) * kLineFloats;
+    pixels_ = scratch_.reserve(round_up(frame.cols, kLanes) * pitch_ + 2 * kOverread) + kOverread;
   }
 
-  float* group(Index number) const { return pixels_ + number * pitch_; }
+  Cells cells(int first_col, int begin, int end) const {
+    return {pixels_ + first_col * pitch_, pitch_, begin, end};
+  }
 
   // Add the pixels to their view's image, and leave them zero.
   MPF_APART void add_to(const UprightView& view, const Frame& frame, float* image) {
-    each_vector(view, frame, [=](Index at, float* pixels, Vec obliquity, int count) {
-      store_first(image + at, load_first(image + at, count) + load(pixels) * obliquity, count);
-      store(pixels, Vec{});
-    });
+    const Index pitch = pitch_, step = row_step(view);
+    each_square(
+        view, frame, [=](Index at, float* pixels, auto obliquity, int rows, int cols) MPF_INLINED {
+          Vec square[kLanes];
+          MPF_UNROLL
+          for (int k = 0; k < kLanes; ++k) {
+            square[k] = load(pixels + k * pitch);
+            store(pixels + k * pitch, Vec{});
+          }
+          transpose(square);
+          MPF_UNROLL
+          for (int k = 0; k < kLanes; ++k, at += step) {
+            if (k >= rows) break;
+            store_first(image + at, load_first(image + at, cols) + square[k] * obliquity(k), cols);
+          }
+        });
   }
 
-  // Take running sums up each column of the image. They start with zero, and a zero follows them.
-  MPF_APART void sum_up(const UprightView& view, const Frame& frame, const float* image) {
-    for (Index number = 0; number < groups_; ++number) {
-      store(group(number), Vec{});
-      store(group(number) + (frame.rows + 1) * kLanes, Vec{});
-    }
-    each_vector(view, frame, [=](Index at, float* sums, Vec obliquity, int count) {
-      store(sums + kLanes, load(sums) + load_first(image + at, count) * obliquity);
-    });
+  MPF_APART void read(const UprightView& view, const Frame& frame, const float* image) {
+    const Index pitch = pitch_, step = row_step(view);
+    each_square(view, frame,
+                [=](Index at, float* pixels, auto obliquity, int rows, int cols) MPF_INLINED {
+                  Vec square[kLanes];
+                  MPF_UNROLL
+                  for (int k = 0; k < kLanes; ++k, at += step) {
+                    square[k] = k < rows ? load_first(image + at, cols) * obliquity(k) : Vec{};
+                  }
+                  transpose(square);
+                  MPF_UNROLL
+                  for (int k = 0; k < kLanes; ++k) store(pixels + k * pitch, square[k]);
+                });
   }
 
   // A patch's rows are too short for the processor to foresee. So name the next one here, and let
-  // `fetch` ask for a few rows at a time.
+  // `fetch` ask for a row at a time.
   void expect(const UprightView& view, const Frame& frame, const float* image) {
     wanted_ = {image, corner(view, frame), row_step(view), frame.seen ? frame.rows : 0, frame.cols};
   }
 
-  MPF_INLINE void fetch(int rows) {
-    for (; rows > 0 && wanted_.rows > 0; --rows, --wanted_.rows, wanted_.at += wanted_.step) {
-      prefetch_row(wanted_.image, wanted_.at, wanted_.cols);
-    }
+  MPF_INLINE void fetch() {
+    if (wanted_.rows <= 0) return;
+    prefetch_row(wanted_.image, wanted_.at, wanted_.cols);
+    --wanted_.rows, wanted_.at += wanted_.step;
   }
 
  private:
@@ -59,36 +77,37 @@ class Patch {
     return (view.falling ? scanner_.rows - 1 - frame.row : frame.row) * scanner_.cols + frame.col;
   }
 
-  // Call `body(offset in the image, pointer into the patch, obliquity, lanes)`, row by row. The
-  // obliquity is a ray's length over its depth.
+  // For each square of pixels, call `body(offset in the image, pointer into the patch, obliquity of
+  // a row, rows, columns)`. The obliquity is a ray's length over its depth.
   template <class Body>
-  MPF_INLINE void each_vector(const UprightView& view, const Frame& frame, Body body) {
-    const Index groups = groups_, pitch = pitch_, step = row_step(view);
-    const Index cols = scanner_.cols - frame.col, whole = std::min(groups, cols / kLanes);
-    float* const squares = squares_.reserve(groups * kLanes);
+  MPF_INLINE void each_square(const UprightView& view, const Frame& frame, Body body) {
+    const Index pitch = pitch_, step = row_step(view), first = corner(view, frame);
     const float left = frame.col + 0.5 - view.centre_col, per_col = 1 / view.focus_cols;
     const float bottom = frame.row + 0.5 - view.centre_row, per_row = 1 / view.focus_rows;
-    for (int col = 0; col < groups * kLanes; col += kLanes) {
-      const Vec u = (left + to_floats(lane_numbers() + col)) * per_col;
-      store(squares + col, 1.0f + u * u);
-    }
-    Index at = corner(view, frame);
-    float* pixels = pixels_;
-    for (int row = 0, rows = frame.rows; row < rows; ++row, at += step, pixels += kLanes) {
-      const Vec v = splat((bottom + row) * per_row);
-      const auto visit = [&](Index group, int count) MPF_INLINED {
-        const Vec obliquity = sqrt(load(squares + group * kLanes) + v * v);
-        body(at + group * kLanes, pixels + group * pitch, obliquity, count);
-      };
-      for (Index group = 0; group < whole; ++group) visit(group, kLanes);
-      if (whole < groups) visit(whole, int(cols - whole * kLanes));
+    const int rows = frame.rows, cols = frame.cols, room = int(scanner_.cols) - frame.col;
+    float* const pixels = pixels_;
+    for (int row = 0; row < rows; row += kLanes) {
+      const Vec v = (bottom + to_floats(lane_numbers() + row)) * per_row;
+      alignas(64) float squares[kLanes];
+      store(squares, 1.0f + v * v);
+      for (int col = 0; col < cols; col += kLanes) {
+        const Vec u = (left + to_floats(lane_numbers() + col)) * per_col;
+        const auto obliquity = [&](int k) MPF_INLINED { return sqrt(u * u + squares[k]); };
+        const Index at = first + row * step + col;
+        if (row + kLanes <= rows && col + kLanes <= room) {
+          body(at, pixels + col * pitch + row, obliquity, kLanes, kLanes);
+        } else {
+          body(at, pixels + col * pitch + row, obliquity, lanes_between(row, rows),
+               lanes_between(col, room));
+        }
+      }
     }
   }
 
   const Scanner& scanner_;
-  Scratch<float> scratch_, squares_;
+  Scratch<float> scratch_;
   float* pixels_ = nullptr;
-  Index groups_ = 0, pitch_ = 0;
+  Index pitch_ = 0;
   struct {
     const float* image;
     Index at, step;

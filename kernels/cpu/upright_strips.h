@@ -10,7 +10,7 @@ namespace mpf::MPF_ISA {
 
 // A *slab* is some layers of a block.
 struct Slab {
-  static constexpr int kMostLayers = std::max(4, 32 / kLanes), kHeight = kMostLayers * kLanes;
+  static constexpr int kMostLayers = 64 / kLanes, kHeight = kMostLayers * kLanes;
   int first, count;
   int bits() const { return ((1 << count) - 1) << first; }
 };
@@ -19,7 +19,7 @@ class Strips {
  public:
   static constexpr int kMostTaps = 3;
 
-  explicit Strips(const Scanner& scanner) : patch(scanner), scanner_(scanner) {}
+  explicit Strips(const Scanner& scanner) : scanner_(scanner), patch_(scanner) {}
 
   // The caller takes the first `taps` pixels of each footprint, and leaves the rest to `add_rest`.
   void prepare(const UprightView& view, const Frame& frame, const Columns& columns, int taps,
@@ -30,34 +30,32 @@ class Strips {
     pixels = integers_.reserve(2 * pitch), wide_ = pixels + pitch;
     weights = floats_.reserve((kMostTaps + 1) * pitch), ends_ = weights + kMostTaps * pitch;
     // Zeros come first, for the footprints that miss, and a tap of no weight may pass the end.
-    const Index count = Index(frame.sheets) * frame.groups * kLanes;
+    const Index count = Index(frame.sheets) * frame.pitch;
     strips = strips_.reserve((count + 2 * kMostTaps) * Slab::kHeight) + kMostTaps * Slab::kHeight;
     weigh(columns);
     mark(columns, count);
-    patch.reserve(frame);
-    patch.sum_up(view, frame, image);
+    patch_.reserve(frame);
+    patch_.read(view, frame, image);
   }
 
   // Fill the strips for a slab. False if the view sees none of it.
-  MPF_APART bool stretch(Slab slab) {
-    const int layers = slab.bits(), groups = frame_.groups, height = slab.count * kLanes;
+  MPF_APART bool fill(Slab slab) {
+    const int layers = slab.bits(), pixels = frame_.pitch;
     if (!(frame_.seen & layers)) return false;
     for (int sheet = 0; sheet < frame_.sheets; ++sheet) {
-      bool placed = false;
-      for (int group = 0; group < groups; ++group) {
-        const Index pixel = (Index(sheet) * groups + group) * kLanes;
-        const std::int32_t* needs = needs_ + pixel;
-        if (!any((load(needs) | load(needs - 1) | load(needs + 1 - taps_)) & layers)) continue;
-        if (!placed) {
-          const double stretch = view_->stretch(frame_.first_sheet + sheet);
-          faces_.place(frame_.row_at(*view_, slab.first * kLanes, stretch), stretch, height + 1,
-                       frame_.rows);
-          placed = true;
-        }
-        patch.fetch(1);
-        rows_to_slices(patch.group(group), faces_, height, Slab::kHeight,
-                       strips + pixel * Slab::kHeight);
+      int first = pixels, last = 0;
+      for (int start = 0; start < pixels; start += kLanes) {
+        const unsigned used = lane_bits((load(needs_ + sheet * pixels + start) & layers) != 0);
+        first = std::min(first, used ? start + __builtin_ctz(used) : pixels);
+        last = used ? start + 31 - __builtin_clz(used) : last;
       }
+      if (first > last) continue;
+      const double rows = view_->stretch(frame_.first_sheet + sheet);
+      const Cells strip{strips + (Index(sheet) * pixels + first) * Slab::kHeight, Slab::kHeight, 0,
+                        slab.count * kLanes};
+      stretch<false>(patch_.cells(first, 0, frame_.rows), strip,
+                     std::min(last + taps_, frame_.cols) - first,
+                     frame_.row_at(*view_, slab.first * kLanes, rows), rows);
     }
     return true;
   }
@@ -79,7 +77,6 @@ class Strips {
     }
   }
 
-  Patch patch;
   // Column i takes `weights[t * pitch + i]` of the strips' column `pixels[i] + t`.
   float *strips = nullptr, *weights = nullptr;
   std::int32_t* pixels = nullptr;
@@ -123,6 +120,7 @@ class Strips {
   }
 
   const Scanner& scanner_;
+  Patch patch_;
   const UprightView* view_ = nullptr;
   Frame frame_{};
   int taps_ = 0;
@@ -131,7 +129,6 @@ class Strips {
   int wide_count_ = 0;
   float* ends_ = nullptr;
   std::int32_t* needs_ = nullptr;
-  Samples faces_;
   Scratch<std::int32_t> integers_, need_scratch_;
   Scratch<float> floats_, strips_;
 };

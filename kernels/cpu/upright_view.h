@@ -101,8 +101,8 @@ struct Frame {
   // How far the first column lies past the start of the first sheet, times kSheetUnit.
   std::int32_t sheet_origin;
   int row, col, rows, cols;
-  // A *group* is kLanes columns of the patch. They reach one past its last, for a tap of no weight.
-  int groups;
+  // The pixels to a sheet: whole vectors that reach one past the last, for a tap of no weight.
+  int pitch;
   // The block's layers that can land on the detector, as bits.
   unsigned seen;
 
@@ -134,7 +134,7 @@ struct Frame {
     col = within(view.centre_col + view.focus_cols * (left - half), all);
     cols = within(view.centre_col + view.focus_cols * (right + half) + 1, all) - col;
     if (nearest < kLeastDepth) col = 0, cols = int(all);
-    groups = cols / kLanes + 1;
+    pitch = (cols / kLanes + 1) * kLanes;
   }
 };
 
