@@ -25,7 +25,8 @@ void move(const Array<const float, 3>& values, Shape shape, bool cubic,
           "The lattice is too large or too small.");
   for (const double entry : map) require(std::isfinite(entry), "The map must be finite.");
   const Lattice lattice{values.data(), shape, room[2], int(room[1])};
-  MPF_DISPATCH(interpolate)(lattice, cubic, map.data(), out.data(), shape_of(out));
+  const auto kernel = cubic ? MPF_DISPATCH(interpolate_cubic) : MPF_DISPATCH(interpolate_linear);
+  kernel(lattice, map.data(), out.data(), shape_of(out));
 }
 
 }  // namespace

@@ -1,10 +1,9 @@
 """What every public function does with the arguments that it takes."""
 
-import math
-
 import numpy as np
 
 from mpf_gpu.backends import Backend
+from mpf_gpu.backends.chunks import map_slices
 from mpf_gpu.core import Array, InputError
 from mpf_gpu.core.checks import real_array
 
@@ -20,8 +19,9 @@ def to_device(
         raise InputError(f"{name} must have three axes, none empty, but has shape {array.shape}.")
     with np.errstate(over="ignore"):
         array = backend.asarray(array)
-    # The extremes show any NaN or infinity, and need no temporary.
-    if not (math.isfinite(float(array.min())) and math.isfinite(float(array.max()))):
+    if not all(
+        map_slices(backend, lambda some: backend.xp.isfinite(array[some]).all(), array.shape)
+    ):
         bad = array.size - int(backend.xp.isfinite(array).sum())
         raise InputError(f"{name} holds NaN or infinity in {bad} of its values. Replace them.")
     return array

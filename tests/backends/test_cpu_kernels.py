@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy.fft import next_fast_len
 from scipy.spatial.transform import Rotation
 
+from mpf_gpu import Pose
 from tests.backends import twins
 from tests.backends.twins import assert_close, noise
 
@@ -58,6 +59,15 @@ def test_stretching_along_the_axes_agrees_with_scipy(cpu, scales):
     index_map = np.column_stack([np.diag(scales), offsets])
     wanted = twins.resample(volume, index_map, shape, 1)
     np.testing.assert_allclose(cpu.resample(volume, index_map, shape, 1), wanted, atol=2e-6)
+
+
+@pytest.mark.parametrize("scale", [0.3, 1, 1.9, 7, 40])
+def test_cubic_resampling_deep_in_a_volume_agrees_with_scipy_at_any_scale(cpu, scale):
+    volume, shape = noise(0, 70, 75, 90), (35, 33, 37)
+    matrix = scale * Pose.from_euler_deg((35, 45, -40)).rotation
+    index_map = np.column_stack([matrix, (34.2, 37.9, 44.5) - matrix @ (17, 16, 18)])
+    wanted = twins.resample(volume, index_map, shape, 3)
+    np.testing.assert_allclose(cpu.resample(volume, index_map, shape, 3), wanted, atol=2e-5)
 
 
 @pytest.mark.parametrize("order", [1, 3])
