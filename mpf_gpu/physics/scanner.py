@@ -112,7 +112,8 @@ def misfit_gradient(
 ) -> None:
     """Turn `low` and `high`, as `misses` left them, into the misfit's gradient for each ray.
 
-    `found` is what `misses` returned, and `ramp` the response of F.
+    `found` is what `misses` returned, and `ramp` the response of F. With less blur in the taps of
+    `views` than the misses had, F also sharpens.
     """
     residual, gain = found
     filtered = backend.filter_rows(residual, ramp)

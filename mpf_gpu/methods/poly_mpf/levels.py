@@ -21,6 +21,8 @@ from mpf_gpu.operators.filters import erode
 
 # A coarse level leaves out views while it keeps this many for each pixel of the part's width.
 _VIEWS_A_PIXEL = 1.3
+# So does a round with slack on the finest level. Its strong prior bridges the gaps.
+_SPARSE_VIEWS_A_PIXEL = 0.75
 # The curvature is smooth, so this many views of a voxel are enough to tell it.
 _CURVATURE_VIEWS = 60
 _OUTLINE_POINTS = 2000
@@ -80,9 +82,13 @@ def sampling_of(
     points_mm: Floats,
     voxel_mm: float,
     finest: bool,
+    sparse: bool,
     typical_depth: float,
 ) -> Sampling:
-    """Choose the sampling for voxels of this size. `points_mm` outline the part."""
+    """Choose the sampling for voxels of this size.
+
+    `points_mm` outline the part. The finest level has all of the views, unless it is `sparse`.
+    """
     factor = binning_for(geometry, voxel_mm)
     binned, points = bin_geometry(geometry, factor), pose.apply(points_mm)
     (rows, cols), pixel = binned.detector_shape, pixel_at_axis_mm(binned)
@@ -93,9 +99,10 @@ def sampling_of(
     )
     views = int(seeing.max()) or len(row)
     width = max(float(np.ptp(col, axis=1).max()), 1.0)
-    step = 1 if finest else max(int(views / (_VIEWS_A_PIXEL * width)), 1)
+    step = max(int(views / (_VIEWS_A_PIXEL * width)), 1)
     window = (slice(0, rows), slice(0, cols))
     if finest:
+        step = max(round(views / (_SPARSE_VIEWS_A_PIXEL * width)), 1) if sparse else 1
         # A coarse level needs the other rays too, to tell the exterior from the part.
         spans = zip(shaded_pixels(binned, points), (rows, cols), strict=True)
         down, across = (slice(max(s.start - 2, 0), min(s.stop + 2, n)) for s, n in spans)

@@ -11,7 +11,8 @@ from mpf_gpu.methods.execution import Volumes
 from mpf_gpu.methods.poly_mpf.channel import Curvature
 from mpf_gpu.methods.poly_mpf.fields import LOW
 from mpf_gpu.methods.poly_mpf.rays import ViewRun
-from mpf_gpu.methods.poly_mpf.term import Review, Round, ScanTerm, Wanted, moment_name
+from mpf_gpu.methods.poly_mpf.review import Review, Wanted
+from mpf_gpu.methods.poly_mpf.term import Round, ScanTerm, moment_name
 from mpf_gpu.methods.protocol import Problem
 from mpf_gpu.physics.noise import measure_noise
 from mpf_gpu.physics.scanner import Scanner

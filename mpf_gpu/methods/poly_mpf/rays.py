@@ -11,12 +11,12 @@ from mpf_gpu.backends import Backend
 from mpf_gpu.backends.chunks import map_slices
 from mpf_gpu.core import Array, Floats
 from mpf_gpu.core.geometry import Geometry, bin_geometry, crop_detector, select_views
+from mpf_gpu.methods.poly_mpf.levels import Sampling
 from mpf_gpu.physics import stray
 from mpf_gpu.physics.blur import REACH
 from mpf_gpu.physics.fit import Sample
 from mpf_gpu.physics.noise import FLOOR, missed_variance, ray_variance
 
-Window = tuple[slice, slice]
 _SAMPLED_ROWS, _DARKEST_PERCENT = 12, 2
 # However much stray signal is fitted, a ray keeps this share of its own.
 _LEAST_PRIMARY = 0.05
@@ -54,18 +54,18 @@ class Halos:
 
 
 class Rays:
-    """Every `view_step`-th view of a run, binned by `factor` and cropped to `window`.
+    """The views of a run that a `Sampling` keeps, binned and cropped as it says.
 
     Attributes:
         views: Their indices in the whole scan.
         target: The primary transmission plus `FLOOR`, `[view, row, col]`, after `set_stray`.
         root_weights: The inverse of each ray's standard deviation, after `weigh`.
         open_rows: As in `physics.scanner.Views`, after `weigh`.
+        ramp: The response of the misfit's filter, for these rows.
     """
 
-    def __init__(
-        self, backend: Backend, run: ViewRun, halos: Halos, factor: int, step: int, window: Window
-    ) -> None:
+    def __init__(self, backend: Backend, run: ViewRun, halos: Halos, sampling: Sampling) -> None:
+        factor, step, window = sampling.factor, sampling.view_step, sampling.window
         self._backend, self._run, self._halos = backend, run, halos
         self.factor, self.window = factor, window
         own = np.arange(run.lead, len(run.projections))
@@ -75,6 +75,7 @@ class Rays:
         self.shape = (len(self.local), self._depths.shape[1], self._depths.shape[2])
         self.target, self.root_weights = (backend.xp.empty(self.shape, np.float32) for _ in "tw")
         self.open_rows = backend.xp.empty((*self.shape[:2], 1), np.float32)
+        self.ramp = sampling.ramp(self.shape[2])
         self._strengths: tuple[float, ...] = ()
 
     def geometry(self, views: slice) -> Geometry:

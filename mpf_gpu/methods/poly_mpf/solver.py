@@ -35,8 +35,9 @@ from mpf_gpu.methods.poly_mpf.fields import (
 from mpf_gpu.methods.poly_mpf.levels import Sampling, coarse_factors, outline_mm, sampling_of
 from mpf_gpu.methods.poly_mpf.misfit import Misfit
 from mpf_gpu.methods.poly_mpf.priors import Unknowns, make_channels
+from mpf_gpu.methods.poly_mpf.review import Review, Wanted
 from mpf_gpu.methods.poly_mpf.start import coarse_fdk, typical_depths
-from mpf_gpu.methods.poly_mpf.term import Review, Round, Wanted
+from mpf_gpu.methods.poly_mpf.term import Round
 from mpf_gpu.methods.poly_mpf.tuning import Tuning
 from mpf_gpu.methods.poly_mpf.wander import stepped_shifts
 from mpf_gpu.methods.protocol import Problem
@@ -82,7 +83,7 @@ class PolySolver:
         self._outside = {name: Region(e.grid, e.mask) for name, e in exteriors.items()}
         self.estimate: Estimate = {name: Field(e.grid, e.volume) for name, e in exteriors.items()}
         self._depths = typical_depths(problem)
-        self._samplings: dict[tuple[int, float], Sampling] = {}
+        self._samplings: dict[tuple[int, float, bool], Sampling] = {}
         self.history: History = []
         self.finished = False
         self.scanner = Scanner(Materials(), (Acquisition(),) * len(problem.scans))
@@ -144,14 +145,10 @@ class PolySolver:
         for step in range(steps):
             self._problem.progress(stage, step, steps)
             momentum = min(tuning.momentum if slack else tuning.final_momentum, step / (step + 3))
-            fit = (steps - 1 - step) % tuning.steps_between_fits == 0
+            wanted = self._wanted(steps - 1 - step, slack, part is self._part)
             ahead = {name: channel.look_ahead(momentum) for name, channel in channels.items()}
-            wanted = Wanted.MISFIT if fit else Wanted.NOTHING
-            if fit and slack:
+            if Wanted.PRODUCTS in wanted:
                 self._evenness.apply(ahead[LOW])
-                wanted = Wanted.FIT
-            elif step == steps - 1:
-                wanted = Wanted.LEVEL
             gradients, reviews = self._misfit.gradients(self.scanner, self.shifts, ahead, wanted)
             del ahead
             # A caller's denoiser may be slow, so it takes only the last step of each round.
@@ -159,11 +156,13 @@ class PolySolver:
             change = channels[LOW].step(gradients.pop(LOW), last)
             for name in list(gradients):
                 channels[name].step(gradients.pop(name))
-            if fit and slack:
+            if Wanted.SHIFTS in wanted:
+                self._shift(reviews)
+            if Wanted.PRODUCTS in wanted:
                 factors = self._refit(reviews)
                 for name, channel in channels.items():
                     channel.rescale(float(factors[int(name == HIGH)]))
-            elif fit:
+            elif Wanted.MISFIT in wanted:
                 # Misses beyond the noise are errors that the prior must hold against as well.
                 excess = max(map(_misfit_of, reviews)) / tuning.usual_misfit
                 channels[LOW].boost = float(np.clip(excess, 1, _MOST_BOOST))
@@ -172,6 +171,14 @@ class PolySolver:
         self._problem.progress(stage, steps, steps)
         self.estimate |= {name: Field(c.grid, c.values) for name, c in channels.items()}
         return (change / voxels) ** 0.5 / self.found["host_level"], self._record(reviews)
+
+    def _wanted(self, steps_left: int, slack: float, finest: bool) -> Wanted:
+        if steps_left % self._tuning.steps_between_fits:
+            return Wanted.NOTHING
+        wanted = Wanted.PRODUCTS if slack else Wanted.MISFIT
+        if finest:
+            wanted |= Wanted.SHIFTS if steps_left else Wanted.SHIFTS | Wanted.MISFIT | Wanted.DEPTHS
+        return wanted
 
     def _begin(self, part: Region, slack: float) -> tuple[dict[str, Channel], int]:
         """Return the round's channels, and how many voxels the matrix fills."""
@@ -186,11 +193,10 @@ class PolySolver:
             values = self.estimate[name].on(backend, region.grid, 1) * region.mask
             starts[name] = Field(region.grid, values)
         plans = [self._plan(k, regions, slack, finest) for k in range(len(self.shifts))]
-        # The volume can take on any blur, and its prior wants it to. So some is always kept.
         blurs = [
             n.blur / p.sampling.factor**2 for n, p in zip(self._misfit.noise, plans, strict=True)
         ]
-        self._least_blurs = [tuning.least_blur * max(b - tuning.usual_blur, 0) for b in blurs]
+        self._bound_blurs(blurs, start=finest and not self.history)
         volumes = {name: start.values for name, start in starts.items()}
         curvatures, shares = self._misfit.begin(plans, self.scanner, self.shifts, volumes)
         self.arrays |= {f"share{k}": share for k, share in enumerate(shares)}
@@ -212,17 +218,28 @@ class PolySolver:
             channels[LOW].weight *= sigma / noise
         return channels, max(int((volumes[LOW] > parts.matrix_mu / 2).sum()), 1)
 
+    def _bound_blurs(self, of_noise: Sequence[float], start: bool) -> None:
+        """The volume soon takes on a blur that the model lacks. So the noise's blur leads it."""
+        tuning = self._tuning
+        shown = [max(blur - tuning.usual_blur, 0) for blur in of_noise]
+        self._least_blurs = [tuning.least_blur * blur for blur in shown]
+        if start:
+            pairs = zip(self.scanner.acquisitions, shown, strict=True)
+            raised = (replace(own, blur=max(own.blur, tuning.first_blur * b)) for own, b in pairs)
+            self.scanner = replace(self.scanner, acquisitions=tuple(raised))
+
     def _plan(self, scan: int, regions: dict[str, Region], slack: float, finest: bool) -> Round:
         problem, outside, depth = self._problem, exterior_name(scan), self._depths[0]
         placed = problem.scans[scan].geometry, problem.poses[scan], self._outline
-        if (key := (scan, voxel := regions[LOW].grid.voxel_mm)) not in self._samplings:
-            self._samplings[key] = sampling_of(*placed, voxel, finest, depth)
+        if (key := (scan, voxel := regions[LOW].grid.voxel_mm, slack > 0)) not in self._samplings:
+            self._samplings[key] = sampling_of(*placed, voxel, finest, slack > 0, depth)
         return Round(
             self._samplings[key],
             {name: regions[name] for name in (LOW, HIGH, outside) if name in regions},
             self.estimate.get(outside) if finest else None,
             self.found["photons"][scan],
             slack * min(depth, 1.0),
+            self._tuning.sharpening if slack else self._tuning.final_sharpening,
         )
 
     def _denoiser(self) -> Callable[[Array], Array] | None:
@@ -231,11 +248,13 @@ class PolySolver:
             return None
         return partial(denoise, self._problem.executor.denoising, denoiser, sigma=sigma)
 
-    def _refit(self, reviews: Sequence[Review]) -> Floats:
-        """Step the scanner and the shifts, and return the factor that each channel then needs."""
+    def _shift(self, reviews: Sequence[Review]) -> None:
         first, centre = self._problem.geometries[0], self._problem.poses[0].apply(self._outline)
         steps = [review.shifts for review in reviews]
         self.shifts = stepped_shifts(self.shifts, steps, first, centre.mean(axis=0))
+
+    def _refit(self, reviews: Sequence[Review]) -> Floats:
+        """Step the scanner, and return the factor that each channel then needs."""
         for k, review in enumerate(reviews):
             if missed := [variance for variance in review.noise if variance > 0]:
                 photons = self._tuning.usual_excess / median(missed)

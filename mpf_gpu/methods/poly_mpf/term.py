@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from enum import IntEnum
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpf_gpu.backends import Backend
-from mpf_gpu.backends.chunks import even_slices, map_slices
+from mpf_gpu.backends.chunks import even_slices
 from mpf_gpu.backends.protocol import ProjectorPair
 from mpf_gpu.core import Array, Floats, Pose
 from mpf_gpu.core.geometry import bin_geometry, binning_for, select_views
@@ -16,12 +15,10 @@ from mpf_gpu.methods.execution import Volumes
 from mpf_gpu.methods.poly_mpf.fields import HIGH, LOW, Field, Region, in_scan
 from mpf_gpu.methods.poly_mpf.levels import Sampling
 from mpf_gpu.methods.poly_mpf.rays import Halos, Rays, ViewRun
-from mpf_gpu.methods.poly_mpf.wander import shift_steps
+from mpf_gpu.methods.poly_mpf.review import Review, Reviewer, Wanted
 from mpf_gpu.physics.blur import blur_taps
-from mpf_gpu.physics.fit import PARAMETERS, linearise, normal_products
 from mpf_gpu.physics.noise import FLOOR
 from mpf_gpu.physics.scanner import Scanner, Views, misfit_gradient, misses
-from mpf_gpu.physics.stray import NAMES
 
 Lines = tuple[Array, Array]
 """For each ray, the line integrals of `LOW` with the exterior, and of `HIGH`."""
@@ -29,7 +26,6 @@ Block = tuple[slice, dict[str, ProjectorPair]]
 """Some of a term's views, and a projector for each volume."""
 
 _LEAST_BLOCK_RAYS = 1 << 22
-_SAMPLED_VIEWS = 12
 # A thick ray's attenuation hardly falls below these shares of a typical one's, however it hardens.
 _LEAST_SLOPES = (0.7, 0.3)
 
@@ -43,6 +39,8 @@ class Round:
         fixed_exterior: The exterior, if it is no longer solved for.
         photons: The count in air that the noise of a pixel stands for.
         slack: A miss of the line integral that every ray is allowed.
+        sharpening: The share of the blur that the gradient leaves out on its way back. That is one
+            more factor of the filter F, which speeds up the detail that the blur has weakened.
     """
 
     sampling: Sampling
@@ -50,53 +48,7 @@ class Round:
     fixed_exterior: Field | None
     photons: float
     slack: float
-
-
-class Wanted(IntEnum):
-    """How much of a `Review` a step needs. Each includes those before it."""
-
-    NOTHING = 0
-    MISFIT = 1
-    LEVEL = 2
-    FIT = 3
-
-
-@dataclass(eq=False)
-class Review:
-    """What some rays of one scan say about the scanner.
-
-    Attributes:
-        shifts: The change that each view of the whole scan wants in its shift.
-        squares, rays: The sum of the squared misses of the rays through the part, and their count.
-        products, sampled: The sum of a sample's `normal_products`, and its count of rays.
-        darkest: The sum of the samples' `darkest`.
-        noise: The `missed_variance` of each of those views.
-        depths: Over that sample's rays that miss the metal, Σ a y and Σ a², where a is the line
-            integral of the volume and y the measured one. Last, Σ a² over all of its rays.
-        worst: The view that misses most: its mean square, its index, and its line integrals and
-            misses as `[2, row, col]`.
-    """
-
-    shifts: Floats
-    squares: float = 0.0
-    rays: float = 0.0
-    products: Floats = field(default_factory=lambda: np.zeros((PARAMETERS + 1,) * 2))
-    sampled: int = 0
-    darkest: Floats = field(default_factory=lambda: np.zeros(len(NAMES) + 1))
-    noise: list[float] = field(default_factory=list)
-    depths: Floats = field(default_factory=lambda: np.zeros(3))
-    worst: tuple[float, int, Array] | None = None
-
-    def add(self, other: "Review") -> None:
-        """Take in the review of other views."""
-        self.shifts += other.shifts
-        self.depths += other.depths
-        self.darkest += other.darkest
-        self.noise += other.noise
-        self.squares, self.rays = self.squares + other.squares, self.rays + other.rays
-        self.products, self.sampled = self.products + other.products, self.sampled + other.sampled
-        if other.worst and (self.worst is None or other.worst[0] > self.worst[0]):
-            self.worst = other.worst
+    sharpening: float
 
 
 def block_rays(voxels: int, on_gpu: bool) -> int:
@@ -129,6 +81,7 @@ class ScanTerm:
         self._rays.set_stray(scanner.acquisitions[self._scan].stray)
         self._rays.weigh(plan.photons, plan.slack, plan.sampling.shaded_below)
         self._set_regions(plan.regions)
+        self._sharpening = plan.sharpening
         with backend.step():
             first, second = self._zeros(), self._zeros()
             step = plan.sampling.curvature_step
@@ -152,33 +105,29 @@ class ScanTerm:
         self, volumes: Volumes, scanner: Scanner, shifts: Floats, wanted: Wanted
     ) -> tuple[dict[str, Array], Review]:
         """Return the misfit's gradient by each volume, and as much of a review as is `wanted`."""
-        backend, review = self._backend, Review(np.zeros_like(shifts))
+        backend, rays = self._backend, self._rays
+        reviewer = Reviewer(backend, rays, self._sampling, self._scan, scanner, shifts, wanted)
+        blur_back = scanner.acquisitions[self._scan].blur * (1 - self._sharpening)
         with backend.step():
-            self._rays.set_stray(scanner.acquisitions[self._scan].stray)
+            rays.set_stray(scanner.acquisitions[self._scan].stray)
             totals = self._zeros()
             for some, pairs, views, lines in self._projected(
                 self._blocks, scanner, shifts, volumes
             ):
-                sampled = self._sampled(some, lines, len(shifts)) if wanted >= Wanted.LEVEL else {}
+                sampled = reviewer.sample(some, lines)
                 missed = misses(backend, views, *lines)
-                self._add_depths(review, some.start, sampled)
-                if wanted == Wanted.FIT:
-                    self._add_products(review, scanner, shifts, some.start, sampled, missed)
-                if wanted >= Wanted.MISFIT and self._sampling.finest:
-                    self._add_misses(review, some, views, missed[0])
-                if wanted == Wanted.FIT and self._sampling.finest:
-                    review.shifts[self._rays.views[some]] = shift_steps(backend, views, *missed)
-                misfit_gradient(backend, views, self._ramp, missed, *lines)
+                reviewer.add(some, views, sampled, *missed)
+                taps = backend.asarray(blur_taps(blur_back, shifts[rays.views[some]]))
+                misfit_gradient(backend, replace(views, taps=taps), rays.ramp, missed, *lines)
                 del missed
                 for name, pair in pairs.items():
                     pair.back(pair.pack(lines[name == HIGH], copy=False), totals[name])
-            return self._to_common(totals, 3), review
+            return self._to_common(totals, 3), reviewer.review
 
     def _set_level(self, plan: Round) -> None:
         backend, run, sampling = self._backend, self._run, plan.sampling
         self._sampling, self._fixed = sampling, None
-        rays = Rays(backend, run, self._halos, sampling.factor, sampling.view_step, sampling.window)
-        self._rays, self._ramp = rays, sampling.ramp(rays.shape[2])
+        rays = self._rays = Rays(backend, run, self._halos, sampling)
         if (outside := plan.fixed_exterior) is not None and rays.shape[0]:
             factor = binning_for(run.geometry, outside.grid.voxel_mm)
             geometry = bin_geometry(select_views(run.geometry, rays.local), factor)
@@ -238,52 +187,3 @@ class ScanTerm:
             target, roots, open_rows = (backend.xp.ascontiguousarray(a[some]) for a in own)
             views = Views(target, roots, open_rows, taps, spectrum)
             yield some, pairs, views, (low, backend.xp.zeros_like(low) if high is None else high)
-
-    def _stride(self, views: int) -> int:
-        """Return the step between the views that the scanner is fitted on."""
-        step = self._sampling.view_step
-        return step * max(views // step // _SAMPLED_VIEWS, 1)
-
-    def _sampled(self, block: slice, lines: Lines, views: int) -> dict[int, list[Floats]]:
-        """Return copies of the line integrals of those views, by their place in the block."""
-        places = np.flatnonzero(self._rays.views[block] % self._stride(views) == 0).tolist()
-        return {at: [np.array(self._backend.to_host(a[at])) for a in lines] for at in places}
-
-    def _add_products(
-        self,
-        review: Review,
-        scanner: Scanner,
-        shifts: Floats,
-        first: int,
-        sampled: dict[int, list[Floats]],
-        missed: tuple[Array, Array],
-    ) -> None:
-        rays, (residual, gain) = self._rays, missed
-        for at, lines in sampled.items():
-            excess = self._backend.to_host(residual[at] / (gain[at] + 1e-30))
-            sample = rays.sample(first + at, [*lines, excess], shifts[rays.views[first + at]])
-            review.products += normal_products(linearise(scanner, self._scan, sample), self._ramp)
-            review.sampled += sample.target.size
-            review.darkest += sample.darkest
-            if self._sampling.finest:
-                review.noise.append(rays.noise(first + at, excess, self._sampling.shaded_below))
-
-    def _add_depths(self, review: Review, first: int, sampled: dict[int, list[Floats]]) -> None:
-        for at, (low, high) in sampled.items():
-            clear = low * (high <= 0)
-            products = clear * self._rays.depths(first + at), clear * clear, low * low
-            review.depths += [product.sum() for product in products]
-
-    def _add_misses(self, review: Review, block: slice, views: Views, residual: Array) -> None:
-        backend, xp, shaded_below = self._backend, self._backend.xp, self._sampling.shaded_below
-
-        def sums(some: slice) -> Array:
-            shaded = (views.target[some] < shaded_below) & (views.root_weights[some] > 0)
-            return xp.stack([a.sum(axis=(1, 2)) for a in (residual[some] ** 2 * shaded, shaded)])
-
-        found = xp.concatenate(map_slices(backend, sums, residual.shape), axis=1)
-        squares, rays = backend.to_host(found)
-        k = int((means := squares / np.maximum(rays, 1)).argmax())
-        picture = xp.stack([-xp.log(views.target[k]), residual[k]])
-        worst = float(means[k]), int(self._rays.views[block][k]), picture
-        review.add(Review(0 * review.shifts, squares.sum(), rays.sum(), worst=worst))

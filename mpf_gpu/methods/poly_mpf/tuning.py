@@ -14,7 +14,7 @@ class Tuning:
     """The slack of each round: a miss that every ray is allowed, as a share of a typical line
     integral. It evens out the weights and strengthens the prior, so the metal settles and the bands
     go before any detail is let in. The final rounds, which come after these, have none."""
-    steps: int = 6
+    steps: int = 9
     final_steps: int = 21
     """In a round with slack, and in a final one."""
     final_rounds: int = 2
@@ -23,9 +23,12 @@ class Tuning:
     steps_between_fits: int = 3
     step_size: float = 0.7
     """Steps are then stable up to twice the estimated curvature."""
-    momentum: float = 0.7
+    momentum: float = 0.85
     final_momentum: float = 0.88
     """More would overshoot while the scanner is still being fitted."""
+    sharpening: float = 1.0
+    final_sharpening: float = 0.5
+    """See `Round`. In a final round, more finds smaller defects, and leaves more streaks."""
 
     strength: float = 0.068
     metal_strength: float = 0.05
@@ -59,19 +62,15 @@ class Tuning:
     """Around voxels this many times the matrix, and dense enough for this line integral across the
     part, attenuation may have the metal's dependence on energy. Elsewhere it has the
     matrix's, but can still take any value."""
-    least_blur: float = 0.5
     usual_blur: float = 0.3
-    """The fitted blur's variance is at least the first times what that of the noise has over the
-    second, in pixels². Resampling a detector gives its noise about that much."""
-    kept_blur: tuple[tuple[float, float], ...] = (
-        (0.0, 0.17),
-        (0.2, 0.24),
-        (0.5, 0.24),
-        (0.85, 0.03),
-    )
+    """Resampling a detector gives its noise a blur of about this variance, in pixels²."""
+    first_blur: float = 0.9
+    least_blur: float = 0.5
+    """Multiples of what the noise's blur has over that. The fitted blur starts the finest level
+    with at least the first, which allows for a focal spot, and never falls below the second."""
+    kept_blur: tuple[tuple[float, float], ...] = ((0.0, 0.17), (0.2, 0.24))
     """For each blur of the noise, the blur that the result is given, as variances in pixels².
-    With less, specks come out brighter than they are, and metal rings. A wide blur is only partly
-    undone, so less of it is given back."""
+    With less, specks come out brighter than they are, and metal rings."""
 
 
 TUNING = Tuning()
