@@ -28,7 +28,7 @@ class ProjectorPair(Protocol):
         """`[view, row, col]` from a sinogram. Without `copy`, the two may share memory."""
 
     def forward(self, volume: Array) -> Array:
-        """The sinogram of line integrals through `volume`, which is zero outside the support."""
+        """The sinogram of line integrals through the part of `volume` inside the support."""
 
     def back(self, sinogram: Array, onto: Array | None = None) -> Array:
         """The transpose of `forward`, zero outside the support. On a GPU it is only near it.

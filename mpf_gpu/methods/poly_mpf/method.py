@@ -58,7 +58,8 @@ class PolyMpf:
         kept = [2.3 * r + 0.4 * g for r, g in zip(sizes.cropped, sizes.scan_grids, strict=True)]
         results = (count + 2) * (sizes.result + sizes.common) + 3 * sizes.common
         slack_rounds = min(len(TUNING.fine_slack), schedule.iterations - 1)
-        passes = (slack_rounds + 1) * (TUNING.steps + 2) + schedule.inner_iterations
+        # Rounds with slack, and the coarse ones, leave out about half of the views.
+        passes = (slack_rounds + 1) * (TUNING.steps / 2 + 2) + schedule.inner_iterations
         voxel_views = sum(n * g / 4 for n, g in zip(sizes.views, sizes.scan_grids, strict=True))
         return Cost(
             working_bytes=max(solver + sum(kept) + call, results),

@@ -17,7 +17,7 @@ from mpf_gpu.physics.blur import REACH
 from mpf_gpu.physics.fit import Sample
 from mpf_gpu.physics.noise import FLOOR, missed_variance, ray_variance
 
-_SAMPLED_ROWS, _DARKEST_PERCENT = 12, 2
+_SAMPLED_ROWS, _DARKEST_PERCENT, _BORDER = 12, 2, 3
 # However much stray signal is fitted, a ray keeps this share of its own.
 _LEAST_PRIMARY = 0.05
 # A row is open if this share of it is air.
@@ -44,13 +44,13 @@ class ViewRun:
 
 
 class Halos:
-    """The smooth images of a run's stray signal, on a small detector."""
+    """The smooth images of a run's stray signal, on a small detector, `bordered`."""
 
     def __init__(self, backend: Backend, run: ViewRun) -> None:
         shape = run.geometry.detector_shape
         self.factor = min(max(round(max(shape) / stray.HALO_PIXELS), 1), *shape)
         small = backend.xp.exp(-bin_intensities(backend, run.projections, self.factor))
-        self.images = stray.halos_of(backend, small)
+        self.images = [bordered(backend, image) for image in stray.halos_of(backend, small)]
 
 
 class Rays:
@@ -122,11 +122,11 @@ class Rays:
         map_slices(backend, weigh, self.shape)
 
     def enlarge(self, views: Array, factor: int) -> Array:
-        """Interpolate views of the whole detector, binned by `factor`, to these pixels."""
-        ratio, padded = self.factor / factor, self._backend.xp.pad(views, _BORDER, mode="edge")
-        row, col = ((span.start + 0.5) * ratio + _BORDER[1][0] - 0.5 for span in self.window)
+        """Interpolate `bordered` views of the whole detector, binned by `factor`, to these."""
+        ratio = self.factor / factor
+        row, col = ((span.start + 0.5) * ratio + _BORDER - 0.5 for span in self.window)
         index_map = np.array([[1, 0, 0, 0], [0, ratio, 0, row], [0, 0, ratio, col]], np.float64)
-        return self._backend.resample(padded, index_map, (len(views), *self.shape[1:]), 1)
+        return self._backend.resample(views, index_map, (len(views), *self.shape[1:]), 1)
 
     def sample(self, at: int, images: list[Floats], shift: Floats) -> Sample:
         """Draw some rows of view `at`, preferring those that cross much of the part and its metal.
@@ -183,7 +183,9 @@ class Rays:
         return backend.asarray(given)
 
 
-_BORDER = ((0, 0), (3, 3), (3, 3))
+def bordered(backend: Backend, views: Array) -> Array:
+    """Return the views with their edges repeated, for `Rays.enlarge`."""
+    return backend.xp.pad(views, ((0, 0), *[(_BORDER, _BORDER)] * 2), mode="edge")
 
 
 def bin_intensities(backend: Backend, projections: Array, factor: int) -> Array:

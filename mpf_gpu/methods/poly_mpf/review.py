@@ -15,7 +15,7 @@ from mpf_gpu.physics.fit import PARAMETERS, linearise, normal_products
 from mpf_gpu.physics.scanner import Scanner, Views
 from mpf_gpu.physics.stray import NAMES
 
-_SAMPLED_VIEWS = 12
+_SAMPLED_VIEWS = 8
 
 
 class Wanted(Flag):

@@ -137,7 +137,7 @@ class PolySolver:
                 self.estimate[LOW] = coarse_fdk(self._problem, part.grid)
                 self._keep_units(self.scanner)
             for slack in tuning.coarse_slack:
-                self._round(part, slack, tuning.steps, f"At 1/{factor} resolution")
+                self._round(part, slack, tuning.coarse_steps, f"At 1/{factor} resolution")
 
     def _round(self, part: Region, slack: float, steps: int, stage: str) -> tuple[float, float]:
         """Return the last step's change over the matrix, and the worst scan's misfit."""

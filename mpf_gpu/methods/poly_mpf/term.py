@@ -14,7 +14,7 @@ from mpf_gpu.core.geometry import bin_geometry, binning_for, select_views
 from mpf_gpu.methods.execution import Volumes
 from mpf_gpu.methods.poly_mpf.fields import HIGH, LOW, Field, Region, in_scan
 from mpf_gpu.methods.poly_mpf.levels import Sampling
-from mpf_gpu.methods.poly_mpf.rays import Halos, Rays, ViewRun
+from mpf_gpu.methods.poly_mpf.rays import Halos, Rays, ViewRun, bordered
 from mpf_gpu.methods.poly_mpf.review import Review, Reviewer, Wanted
 from mpf_gpu.physics.blur import blur_taps
 from mpf_gpu.physics.noise import FLOOR
@@ -132,7 +132,8 @@ class ScanTerm:
             factor = binning_for(run.geometry, outside.grid.voxel_mm)
             geometry = bin_geometry(select_views(run.geometry, rays.local), factor)
             pair = backend.projector(geometry, outside.grid, outside.values > 0)
-            self._fixed = pair.unpack(pair.forward(outside.values), copy=False), factor
+            lines = pair.unpack(pair.forward(outside.values), copy=False)
+            self._fixed = bordered(backend, lines), factor
 
     def _set_regions(self, regions: Mapping[str, Region]) -> None:
         backend = self._backend
@@ -169,8 +170,6 @@ class ScanTerm:
         """Yield each block of views, its projectors, its data and its line integrals."""
         backend, rays = self._backend, self._rays
         moved = {name: box.to_scan(backend, volumes[name]) for name, box in self._boxes.items()}
-        for name, box in self._boxes.items():
-            moved[name] *= box.support
         spectrum = backend.asarray(scanner.spectrum_table(self._scan))
         for some, pairs in blocks:
             lines = {

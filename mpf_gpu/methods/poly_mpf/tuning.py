@@ -14,9 +14,10 @@ class Tuning:
     """The slack of each round: a miss that every ray is allowed, as a share of a typical line
     integral. It evens out the weights and strengthens the prior, so the metal settles and the bands
     go before any detail is let in. The final rounds, which come after these, have none."""
+    coarse_steps: int = 6
     steps: int = 9
     final_steps: int = 21
-    """In a round with slack, and in a final one."""
+    """In a coarse round, in a fine one with slack, and in a final one."""
     final_rounds: int = 2
     tolerance: float = 0.01
     """The most final rounds, and the change in a step, over the matrix, that ends them."""
