@@ -156,7 +156,7 @@ def main() -> None:
     )
     parser.add_argument("what", choices=("table", "curve"))
     parser.add_argument("work", type=Path)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[5])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[8])
     parser.add_argument("--size", type=int, default=160, help="voxels along a side")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--no-defects", action="store_true", help="seed none, for the table")

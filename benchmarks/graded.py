@@ -24,11 +24,11 @@ VARIANTS = {
     "s320": {"size": 320},
     "s448": {"size": 448},
 }
-# Nothing was tuned on a seed above 4, nor on a held-out assembly.
+# Nothing was tuned on a seed above 7, nor on a held-out assembly.
 GROUPS = {
-    "standard": [f"{name}-{seed}" for seed in (5, 6, 7) for name in yardstick.STANDARD],
-    "held-out": [f"{name}-5" for name in yardstick.HELD_OUT],
-    "harm": ["granular-5", *(f"valve-5-{variant}" for variant in list(VARIANTS)[:6])],
+    "standard": [f"{name}-{seed}" for seed in (8, 9, 10) for name in yardstick.STANDARD],
+    "held-out": [f"{name}-8" for name in yardstick.HELD_OUT],
+    "harm": ["granular-8", *(f"valve-8-{variant}" for variant in list(VARIANTS)[:6])],
 }
 
 

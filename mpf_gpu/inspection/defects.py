@@ -144,6 +144,8 @@ def list_defects(survey: Survey, thresholds: Thresholds) -> Defects:
     noises = [columns[name] for name in NOISES]
     speck = np.isin(columns["kind"], ("pore", "inclusion")) & (contrast < CLEAR)
     distinct &= ~speck | (contrast >= _SPECK_MARGIN * least * np.maximum(*noises))
+    # To the rays, a faint fringe of the metal is the same as a hair's shift of its surface.
+    distinct &= (columns["kind"] != "faint") | (columns["to_metal_mm"] >= facts["skin_mm"])
     confirmed = wanted & distinct & ~refused
     table = _table(survey, columns["kind"], listed, confirmed, significance)
     features = np.where(columns["contrast"] < 0, "cavity", "insert")

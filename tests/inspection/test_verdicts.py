@@ -67,6 +67,15 @@ def test_a_speck_needs_poses_that_agree_and_a_margin_over_the_noise(amplitudes, 
     assert rows_at(list_defects(survey, Thresholds()).table, PORE_MM).verdict.tolist() == [verdict]
 
 
+@pytest.mark.parametrize(("voxels", "verdict"), [(1.5, "doubtful"), (5, "confirmed")])
+def test_a_faint_spot_is_doubtful_in_the_blur_of_the_metal(voxels, verdict):
+    survey = survey_of(volume_of(FLAWED), scans_of(FLAWED))
+    figures = {"kind": "faint", "to_metal_mm": voxels * GRID.voxel_mm}
+    columns = survey.columns | {k: np.full(len(survey.errors), v) for k, v in figures.items()}
+    table = list_defects(replace(survey, columns=columns), Thresholds()).table
+    assert rows_at(table, PORE_MM).verdict.tolist() == [verdict]
+
+
 def test_a_crack_is_doubtful_beside_a_streak_that_is_as_deep():
     volume, crack = volume_of(FLAWED), DEFECTS["crack"].centre_mm
     streak = inside(sim.box("air", (-7, 14.6, 4), (6, 1.2, 2)))

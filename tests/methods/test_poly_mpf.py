@@ -98,6 +98,13 @@ def test_on_a_scanner_with_all_faults_it_keeps_the_defects_and_clears_the_streak
         assert 0.02 < sum(details[name] for name in details if name.startswith("glare")) < 0.15
 
 
+def test_on_another_scanner_with_a_wide_blur_it_keeps_the_small_defects(tmp_path):
+    _, ours, plain = graded(tmp_path, "valve", 96, scanner="other")
+    assert ours["found"] >= 0.7 > 2 * plain["found"]
+    assert ours["false"] <= 5
+    assert ours["error"] <= 2.5
+
+
 def test_with_one_pose_and_no_metal_it_takes_out_the_cupping(tmp_path):
     _, ours, plain = graded(tmp_path, "valve", 64, metal=False, poses=1)
     assert ours["found"] >= plain["found"]

@@ -15,10 +15,11 @@ TUNING: dict[str, Assembly] = {
     "bushing": tuning.BUSHING,
     "sensor": tuning.SENSOR,
     "mount": tuning.MOUNT,
+    "knob": tuning.KNOB,
 }
 HELD_OUT: dict[str, Assembly] = {
     "insulator": held_out.INSULATOR,
-    "knob": held_out.KNOB,
+    "pulley": held_out.PULLEY,
     "manifold": held_out.MANIFOLD,
 }
 SPECIAL: dict[str, Assembly] = {

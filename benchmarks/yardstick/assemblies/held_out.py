@@ -17,17 +17,17 @@ INSULATOR = (
     ball("air", (2, 1, 21.5), 0.6, "brass", "void"),
 )
 
-# A moulded knob with a knurled brass insert, a steel grub screw and two slanting dowels.
-KNOB = (
-    Piece("cylinder", "nylon", (0, 0, 2), (19, 16, 9)),
-    rod("nylon", "z", (2, 0), (-17, -7), 9),
-    rod("brass", "z", (2, 0), (-17, -3), 4, "nylon"),
-    rod("air", "z", (2, 0), (-17, -6), 2.2, "brass"),
-    rod("steel", "x", (0, 5), (-15, -6), 1.6, "nylon"),
-    strut("steel", (8, -9, -4), (12, -4, 8), 0.8, "nylon"),
-    strut("ti", (-6, 10, -3), (6, 8, 8), 1.1, "nylon"),
-    rod("air", "z", (2, 0), (-3, -1.9), 3.5, "nylon", "gap"),
-    ball("air", (2.5, 0.5, -4.5), 0.6, "brass", "void"),
+# A flanged pulley on a steel axle, with brass rivets and a titanium pin through its hub.
+PULLEY = (
+    rod("epoxy", "y", (0, 0), (-7, 7), 16),
+    rod("epoxy", "y", (0, 0), (7, 9), 19),
+    rod("epoxy", "y", (0, 0), (-15, -7), 8),
+    rod("steel", "y", (0, 0), (-15, 9), 2.2, "epoxy"),
+    rod("steel", "y", (0, 0), (9, 17), 2.2),
+    *(rod("brass", "y", centre, (-7, 2), 1.2, "epoxy") for centre in ((11, 2), (-7, 9), (-4, -11))),
+    strut("ti", (-5, -12, 4), (4, -10, 4.5), 0.9, "epoxy"),
+    rod("air", "y", (11, 2), (2, 3.1), 2, "epoxy", "gap"),
+    ball("air", (0.3, 13, 0.4), 0.6, "steel", "void"),
 )
 
 # A finned casting in which nothing is square to anything, with four metals.

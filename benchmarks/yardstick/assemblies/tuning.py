@@ -63,3 +63,16 @@ MOUNT = (
     ball("air", (-6, 2.5, 15), 0.65, "steel", "void"),
     ball("air", (7.5, -3, -15), 0.6, "ti", "void"),
 )
+
+# A moulded knob with a knurled brass insert, a steel grub screw and two slanting dowels.
+KNOB = (
+    Piece("cylinder", "nylon", (0, 0, 2), (19, 16, 9)),
+    rod("nylon", "z", (2, 0), (-17, -7), 9),
+    rod("brass", "z", (2, 0), (-17, -3), 4, "nylon"),
+    rod("air", "z", (2, 0), (-17, -6), 2.2, "brass"),
+    rod("steel", "x", (0, 5), (-15, -6), 1.6, "nylon"),
+    strut("steel", (8, -9, -4), (12, -4, 8), 0.8, "nylon"),
+    strut("ti", (-6, 10, -3), (6, 8, 8), 1.1, "nylon"),
+    rod("air", "z", (2, 0), (-3, -1.9), 3.5, "nylon", "gap"),
+    ball("air", (2.5, 0.5, -4.5), 0.6, "brass", "void"),
+)
