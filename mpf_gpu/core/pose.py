@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from mpf_gpu.core.grid import Grid
 
 # A rotation typed with three decimals is this far from orthogonal.
 _TYPED_TOLERANCE = 3e-3
+_NO_TURN = numbers("rotation", np.eye(3), (3, 3))
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -36,7 +38,7 @@ class Pose:
     ) -> None:
         freeze(
             self,
-            rotation=_proper_rotation(np.eye(3) if rotation is None else rotation),
+            rotation=_NO_TURN if rotation is None else _proper_rotation(rotation),
             translation_mm=numbers("translation_mm", translation_mm, (3,)),
         )
 
@@ -60,6 +62,10 @@ class Pose:
 
     def inverse(self) -> "Pose":
         """Return the inverse transform."""
+        return self._inverse
+
+    @cached_property
+    def _inverse(self) -> "Pose":
         return Pose(self.rotation.T, -self.rotation.T @ self.translation_mm)
 
     def apply(self, points_mm: ArrayLike) -> Floats:

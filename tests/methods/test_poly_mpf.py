@@ -10,7 +10,7 @@ import mpf_gpu as mpf
 from benchmarks import yardstick
 from mpf_gpu.core.geometry import project_points
 from mpf_gpu.methods.poly_mpf import method
-from mpf_gpu.methods.poly_mpf.wander import stepped_shifts
+from mpf_gpu.methods.poly_mpf.wander import shifts_of_moves, stepped_shifts
 from mpf_gpu.runtime import loop
 from tests import parts
 from tests.runtime.test_checkpoints import StopError, stop_after
@@ -128,7 +128,7 @@ def test_the_first_scans_shifts_keep_the_wander_and_lose_what_a_move_of_the_part
     row, col, _ = project_points(beam, centre + np.array([(0, 0, 0), (0.02, 0.03, -0.02)]))
     move = np.hstack([np.diff(row), np.diff(col)])
     wander = 0.1 * np.cos(np.radians(5 * beam.angles_deg))[:, None] * (1, -1)
-    first, second = stepped_shifts([wander, wander], [move, move], beam, centre)
+    first, second = stepped_shifts([wander, wander], [move, move], shifts_of_moves(beam, centre))
     assert np.abs(move).max() > 0.3
     np.testing.assert_allclose(first, wander, atol=2e-3)
     np.testing.assert_allclose(second, wander + move)

@@ -39,7 +39,7 @@ from mpf_gpu.methods.poly_mpf.review import Review, Wanted
 from mpf_gpu.methods.poly_mpf.start import coarse_fdk, typical_depths
 from mpf_gpu.methods.poly_mpf.term import Round
 from mpf_gpu.methods.poly_mpf.tuning import Tuning
-from mpf_gpu.methods.poly_mpf.wander import stepped_shifts
+from mpf_gpu.methods.poly_mpf.wander import shifts_of_moves, stepped_shifts
 from mpf_gpu.methods.protocol import Problem
 from mpf_gpu.physics.beam import Materials, in_measured_units
 from mpf_gpu.physics.fit import Limits, refit
@@ -79,6 +79,8 @@ class PolySolver:
         self._backend, self._misfit = problem.backend, Misfit(problem)
         self._part = Region(problem.layout.common, problem.layout.support)
         self._outline = outline_mm(self._backend, self._part)
+        centre = problem.poses[0].apply(self._outline).mean(axis=0)
+        self._moves = shifts_of_moves(problem.geometries[0], centre)
         exteriors = {exterior_name(k): e for k, e in enumerate(problem.layout.exteriors) if e}
         self._outside = {name: Region(e.grid, e.mask) for name, e in exteriors.items()}
         self.estimate: Estimate = {name: Field(e.grid, e.volume) for name, e in exteriors.items()}
@@ -157,7 +159,7 @@ class PolySolver:
             for name in list(gradients):
                 channels[name].step(gradients.pop(name))
             if Wanted.SHIFTS in wanted:
-                self._shift(reviews)
+                self.shifts = stepped_shifts(self.shifts, [r.shifts for r in reviews], self._moves)
             if Wanted.PRODUCTS in wanted:
                 factors = self._refit(reviews)
                 for name, channel in channels.items():
@@ -247,11 +249,6 @@ class PolySolver:
         if denoiser == "bm4d" or not sigma:
             return None
         return partial(denoise, self._problem.executor.denoising, denoiser, sigma=sigma)
-
-    def _shift(self, reviews: Sequence[Review]) -> None:
-        first, centre = self._problem.geometries[0], self._problem.poses[0].apply(self._outline)
-        steps = [review.shifts for review in reviews]
-        self.shifts = stepped_shifts(self.shifts, steps, first, centre.mean(axis=0))
 
     def _refit(self, reviews: Sequence[Review]) -> Floats:
         """Step the scanner, and return the factor that each channel then needs."""

@@ -107,7 +107,7 @@ class ScanTerm:
         """Return the misfit's gradient by each volume, and as much of a review as is `wanted`."""
         backend, rays = self._backend, self._rays
         reviewer = Reviewer(backend, rays, self._sampling, self._scan, scanner, shifts, wanted)
-        blur_back = scanner.acquisitions[self._scan].blur * (1 - self._sharpening)
+        blur = scanner.acquisitions[self._scan].blur
         with backend.step():
             rays.set_stray(scanner.acquisitions[self._scan].stray)
             totals = self._zeros()
@@ -117,8 +117,10 @@ class ScanTerm:
                 sampled = reviewer.sample(some, lines)
                 missed = misses(backend, views, *lines)
                 reviewer.add(some, views, sampled, *missed)
-                taps = backend.asarray(blur_taps(blur_back, shifts[rays.views[some]]))
-                misfit_gradient(backend, replace(views, taps=taps), rays.ramp, missed, *lines)
+                if blur:
+                    taps = blur_taps(blur * (1 - self._sharpening), shifts[rays.views[some]])
+                    views = replace(views, taps=backend.asarray(taps))
+                misfit_gradient(backend, views, rays.ramp, missed, *lines)
                 del missed
                 for name, pair in pairs.items():
                     pair.back(pair.pack(lines[name == HIGH], copy=False), totals[name])

@@ -33,17 +33,21 @@ def shift_steps(backend: Backend, views: Views, residual: Array, gain: Array) ->
     return np.asarray(backend.to_host(found), np.float64)
 
 
+def shifts_of_moves(geometry: Geometry, centre_mm: Floats) -> Floats:
+    """Return the shifts that mimic a move of the part along each axis, `[2 views, 3]`."""
+    row, col, _ = project_points(geometry, centre_mm + 1e-3 * np.eye(4, 3, -1))
+    places = np.stack([row, col], axis=1).reshape(-1, 4)
+    return places[:, 1:] - places[:, :1]
+
+
 def stepped_shifts(
-    shifts: Sequence[Floats], steps: Sequence[Floats], first: Geometry, centre_mm: Floats
+    shifts: Sequence[Floats], steps: Sequence[Floats], moves: Floats
 ) -> list[Floats]:
-    """Return each scan's shifts after its step. `centre_mm` is the part's, in the first scan.
+    """Return each scan's shifts after its step. `moves` are the first scan's `shifts_of_moves`.
 
     Shifts can mimic a move of the part, and the volume would drift with them. The first scan sets
     the frame, so its shifts lose whatever such a move explains.
     """
     shifts = [own + step for own, step in zip(shifts, steps, strict=True)]
-    row, col, _ = project_points(first, centre_mm + 1e-3 * np.eye(4, 3, -1))
-    places = np.stack([row, col], axis=1).reshape(-1, 4)
-    moves = places[:, 1:] - places[:, :1]
     shifts[0] -= (moves @ np.linalg.lstsq(moves, shifts[0].ravel())[0]).reshape(-1, 2)
     return [np.clip(own, -_MOST_PX, _MOST_PX) for own in shifts]
