@@ -30,7 +30,7 @@ PARAMETERS = len(_SHARED) + len(_OWN)
 """How many bear on one scan."""
 _FAULTS = np.r_[0, len(_SHARED) + len(ENERGIES_KEV) : PARAMETERS]
 # The misses of neighbouring rays are alike, so a scan's sample counts as only this many.
-_INDEPENDENT_RAYS = 4000
+INDEPENDENT_RAYS = 4000
 # Every view was divided by its own air, to about this.
 _AIR_ERROR = 0.001
 # Of the darkest rays' signal. With more, they would be left with none, and could not object.
@@ -139,7 +139,7 @@ def refit(
     for k, mean in enumerate(products):
         at = np.r_[:shared, shared + k * own : shared + (k + 1) * own]
         # The worse a scan is explained, the less its misses say about these few parameters.
-        total = mean * _INDEPENDENT_RAYS / max(mean[-1, -1], 1)
+        total = mean * INDEPENDENT_RAYS / max(mean[-1, -1], 1)
         hessian[np.ix_(at, at)] += total[:-1, :-1]
         gradient[at] += total[:-1, -1]
         hessian[np.ix_(at, at)] += np.outer(air, air) / _AIR_ERROR**2

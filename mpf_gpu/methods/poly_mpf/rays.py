@@ -17,7 +17,9 @@ from mpf_gpu.physics.blur import REACH
 from mpf_gpu.physics.fit import Sample
 from mpf_gpu.physics.noise import FLOOR, missed_variance, ray_variance
 
-_SAMPLED_ROWS, _DARKEST_PERCENT, _BORDER = 12, 2, 3
+SAMPLED_ROWS = 12
+"""How many `Rays.sample` draws from a view."""
+_DARKEST_PERCENT, _BORDER = 2, 3
 # However much stray signal is fitted, a ray keeps this share of its own.
 _LEAST_PRIMARY = 0.05
 # A row is open if this share of it is air.
@@ -136,8 +138,8 @@ class Rays:
         to_host, view, (a, b, excess) = self._backend.to_host, self.local[at : at + 1], images
         chances = np.cumsum(sum(r / (r.sum() + 1e-30) for r in (a.sum(1), b.sum(1))) + 0.1 / len(a))
         # Seeded by the view, so that the draw is the same however the views are shared out.
-        places = np.arange(_SAMPLED_ROWS) + np.random.default_rng(int(self.views[at])).random()
-        row = np.unique(np.searchsorted(chances, places / _SAMPLED_ROWS * chances[-1]))
+        places = np.arange(SAMPLED_ROWS) + np.random.default_rng(int(self.views[at])).random()
+        row = np.unique(np.searchsorted(chances, places / SAMPLED_ROWS * chances[-1]))
         around = np.clip(row[:, None] + np.arange(-REACH, REACH + 1), 0, len(a) - 1)
         now, last, earlier = to_host(self._measured(np.maximum(view - np.arange(3), 0)))
         small = self._backend.xp.stack([image[view[0]] for image in self._halos.images])

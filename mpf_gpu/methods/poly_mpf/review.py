@@ -1,5 +1,6 @@
 """What a scan's rays say about the scanner, beside the gradient that they give the volume."""
 
+import math
 from dataclasses import dataclass, field
 from enum import Flag, auto
 
@@ -9,13 +10,14 @@ from mpf_gpu.backends import Backend
 from mpf_gpu.backends.chunks import map_slices
 from mpf_gpu.core import Array, Floats
 from mpf_gpu.methods.poly_mpf.levels import Sampling
-from mpf_gpu.methods.poly_mpf.rays import Rays
+from mpf_gpu.methods.poly_mpf.rays import SAMPLED_ROWS, Rays
 from mpf_gpu.methods.poly_mpf.wander import shift_steps
-from mpf_gpu.physics.fit import PARAMETERS, linearise, normal_products
+from mpf_gpu.physics.fit import INDEPENDENT_RAYS, PARAMETERS, linearise, normal_products
 from mpf_gpu.physics.scanner import Scanner, Views
 from mpf_gpu.physics.stray import NAMES
 
-_SAMPLED_VIEWS = 8
+# The scanner is fitted on so many. A narrow detector needs more to give the rays that it counts on.
+_FEWEST_VIEWS, _MOST_VIEWS = 8, 12
 
 
 class Wanted(Flag):
@@ -91,7 +93,9 @@ class Reviewer:
         if not self._wanted & (Wanted.DEPTHS | Wanted.PRODUCTS):
             return {}
         step = self._sampling.view_step
-        stride = step * max(len(self._shifts) // step // _SAMPLED_VIEWS, 1)
+        needed = math.ceil(INDEPENDENT_RAYS / (SAMPLED_ROWS * self._rays.shape[2]))
+        count = min(max(needed, _FEWEST_VIEWS), _MOST_VIEWS)
+        stride = step * max(len(self._shifts) // step // count, 1)
         places = np.flatnonzero(self._rays.views[block] % stride == 0).tolist()
         return {at: [np.array(self._backend.to_host(a[at])) for a in lines] for at in places}
 

@@ -231,18 +231,25 @@ class PolySolver:
             self.scanner = replace(self.scanner, acquisitions=tuple(raised))
 
     def _plan(self, scan: int, regions: dict[str, Region], slack: float, finest: bool) -> Round:
-        problem, outside, depth = self._problem, exterior_name(scan), self._depths[0]
-        placed = problem.scans[scan].geometry, problem.poses[scan], self._outline
-        if (key := (scan, voxel := regions[LOW].grid.voxel_mm, slack > 0)) not in self._samplings:
-            self._samplings[key] = sampling_of(*placed, voxel, finest, slack > 0, depth)
+        outside, tuning = exterior_name(scan), self._tuning
+        sampling = partial(self._sampling, scan, regions[LOW].grid.voxel_mm, finest)
+        # A shift shows in the edges, which count for little in a final round. So that round fits
+        # shifts only for a scan of which the rounds with slack leave some views out.
         return Round(
-            self._samplings[key],
+            sampling(slack > 0),
             {name: regions[name] for name in (LOW, HIGH, outside) if name in regions},
             self.estimate.get(outside) if finest else None,
             self.found["photons"][scan],
-            slack * min(depth, 1.0),
-            self._tuning.sharpening if slack else self._tuning.final_sharpening,
+            slack * min(self._depths[0], 1.0),
+            tuning.sharpening if slack else tuning.final_sharpening,
+            fits_shifts=slack > 0 or sampling(True).view_step > 1,
         )
+
+    def _sampling(self, scan: int, voxel_mm: float, finest: bool, sparse: bool) -> Sampling:
+        if (key := (scan, voxel_mm, sparse)) not in self._samplings:
+            placed = self._problem.scans[scan].geometry, self._problem.poses[scan], self._outline
+            self._samplings[key] = sampling_of(*placed, voxel_mm, finest, sparse, self._depths[0])
+        return self._samplings[key]
 
     def _denoiser(self) -> Callable[[Array], Array] | None:
         denoiser, sigma = self._schedule.denoiser, self.found["denoiser_sigma"]

@@ -41,6 +41,7 @@ class Round:
         slack: A miss of the line integral that every ray is allowed.
         sharpening: The share of the blur that the gradient leaves out on its way back. That is one
             more factor of the filter F, which speeds up the detail that the blur has weakened.
+        fits_shifts: Whether its views' shifts may change.
     """
 
     sampling: Sampling
@@ -49,6 +50,7 @@ class Round:
     photons: float
     slack: float
     sharpening: float
+    fits_shifts: bool
 
 
 def block_rays(voxels: int, on_gpu: bool) -> int:
@@ -81,7 +83,7 @@ class ScanTerm:
         self._rays.set_stray(scanner.acquisitions[self._scan].stray)
         self._rays.weigh(plan.photons, plan.slack, plan.sampling.shaded_below)
         self._set_regions(plan.regions)
-        self._sharpening = plan.sharpening
+        self._sharpening, self._fits_shifts = plan.sharpening, plan.fits_shifts
         with backend.step():
             first, second = self._zeros(), self._zeros()
             step = plan.sampling.curvature_step
@@ -106,6 +108,7 @@ class ScanTerm:
     ) -> tuple[dict[str, Array], Review]:
         """Return the misfit's gradient by each volume, and as much of a review as is `wanted`."""
         backend, rays = self._backend, self._rays
+        wanted = wanted if self._fits_shifts else wanted & ~Wanted.SHIFTS
         reviewer = Reviewer(backend, rays, self._sampling, self._scan, scanner, shifts, wanted)
         blur = scanner.acquisitions[self._scan].blur
         with backend.step():
