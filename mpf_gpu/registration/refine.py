@@ -32,6 +32,8 @@ _STREAKS, _FIRST_STREAKS, _FIRST_ROUNDS = 0.025, 0.25, 2
 _LEAST_SCALE_VOXELS, _LEAST_RADIUS = 0.04, 10
 # A larger difference of scale is another part, or a wrong distance that the user must correct.
 _MOST_SCALE = 0.03
+# A step that was answered by less is not lengthened further, or it would only amplify the noise.
+_LEAST_ANSWER = 0.4
 # Against a total weight of 1, so that what the edges do not determine stays where it is.
 _POSE_DAMPING, _BIAS_DAMPING = 4e-5, 1e-3
 
@@ -112,7 +114,7 @@ class _Edges:
                 along = step / np.linalg.norm(step)
                 answered = float((last - asked) @ along / np.linalg.norm(step))
                 # No answer at all means that the part can slide or spin that way.
-                answered = min(max(answered, 0.2), 1) if answered > 0.1 else 1
+                answered = min(max(answered, _LEAST_ANSWER), 1) if answered > 0.1 else 1
                 step = asked + along * (asked @ along) * (1 / answered - 1)
             else:
                 step = asked
